@@ -1,0 +1,57 @@
+"""Collaborative total variation for PyTorch. Names are imported on first use, so importing the package is instant."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ctv_torch import nn
+    from ctv_torch.norms.names import NORMS
+    from ctv_torch.norms.table import get_norm
+    from ctv_torch.operators.grid import divergence, gradient
+    from ctv_torch.restore.denoise import denoise
+    from ctv_torch.restore.measure import total_variation
+    from ctv_torch.solvers.loop import ConvergenceWarning, Solution
+    from ctv_torch.solvers.problem import Problem
+    from ctv_torch.solvers.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NORMS",
+    "ConvergenceWarning",
+    "Problem",
+    "Solution",
+    "denoise",
+    "divergence",
+    "get_norm",
+    "gradient",
+    "nn",
+    "solve",
+    "total_variation",
+]
+
+_HOMES = {
+    "NORMS": "norms.names",
+    "ConvergenceWarning": "solvers.loop",
+    "Problem": "solvers.problem",
+    "Solution": "solvers.loop",
+    "denoise": "restore.denoise",
+    "divergence": "operators.grid",
+    "get_norm": "norms.table",
+    "gradient": "operators.grid",
+    "solve": "solvers.solve",
+    "total_variation": "restore.measure",
+}
+
+if not TYPE_CHECKING:  # A type checker should report a misspelt name, not accept it as dynamic.
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What users pass in: layouts, dtypes and argument checks."""

@@ -1,0 +1,103 @@
+"""Checks of plain arguments. Each error names the argument and says what it accepts."""
+
+import math
+import sys
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+Spacing = float | Sequence[float] | None
+
+_SPACE_AXES = {1: "L", 2: "H, W", 3: "D, H, W"}
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_count(name: str, value: object, minimum: int = 0) -> int:
+    """Return `value` if it is an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def check_number(name: str, value: object, *, positive: bool = False) -> float:
+    """Return `value` as a float if it is finite and not negative (nor zero, if `positive`)."""
+    if isinstance(value, bool) or not isinstance(value, (int, float, Real)):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}.")
+    number = float(value)
+    if not 0 <= number <= sys.float_info.max or (positive and number == 0):
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, not {value}.")
+    return number
+
+
+def check_spatial_dims(spatial_dims: object) -> int:
+    """Return `spatial_dims` if it is 1, 2 or 3."""
+    count = check_count("spatial_dims", spatial_dims, minimum=-sys.maxsize)
+    if count not in _SPACE_AXES:
+        raise ValueError(f"spatial_dims must be 1, 2 or 3, not {count}.")
+    return count
+
+
+def check_spacing(spacing: Spacing, spatial_dims: int) -> tuple[float, ...]:
+    """Return one positive distance between samples for each spatial axis."""
+    if spacing is None:
+        return (1.0,) * spatial_dims
+    given = spacing.tolist() if hasattr(spacing, "tolist") else spacing
+    distances = given if isinstance(given, (list, tuple)) else [given] * spatial_dims
+    if len(distances) != spatial_dims:
+        raise ValueError(f"spacing must be a number or {spatial_dims} numbers, one for each axis, not {spacing}.")
+    return tuple(check_number("spacing", distance, positive=True) for distance in distances)
+
+
+def check_float_tensor(name: str, value: object) -> Tensor:
+    """Return `value` if it is a real floating-point tensor."""
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}. Convert it with torch.as_tensor.")
+    if not value.is_floating_point():
+        advice = "Pass its real and imaginary parts as channels" if value.is_complex() else f"Pass {name}.float()"
+        raise TypeError(f"{name} must be a real floating-point tensor, not {value.dtype}. {advice}.")
+    return value
+
+
+def check_batch(name: str, value: object, spatial_dims: int, leading: tuple[str, ...] = ("B", "C")) -> Tensor:
+    """Return `value` if it is a float tensor of shape `(*leading, *space)` in which only the batch may be empty."""
+    tensor = check_float_tensor(name, value)
+    if tensor.ndim != len(leading) + spatial_dims:
+        raise ValueError(
+            f"{name} must have shape ({', '.join(leading)}, {_SPACE_AXES[spatial_dims]}) with "
+            f"spatial_dims={spatial_dims}, not {tuple(tensor.shape)}. Add the missing axes or pass spatial_dims."
+        )
+    if math.prod(tensor.shape[1:]) == 0:
+        raise ValueError(f"{name} is empty: it has shape {tuple(tensor.shape)}.")
+    return tensor
+
+
+def extremes(data: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's minimum and maximum: `(B, ...) -> (B,), (B,)`."""
+    # Reducing in memory order keeps channels-last data as fast as planar data.
+    order = sorted(range(1, data.ndim), key=data.stride, reverse=True)
+    samples, axes = data.detach().permute(0, *order), tuple(range(1, data.ndim))
+    return samples.amin(axes), samples.amax(axes)
+
+
+def check_finite(name: str, data: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the `extremes` of `data` if it is finite."""
+    low, high = extremes(data)
+    if not (torch.isfinite(low) & torch.isfinite(high)).all():
+        raise ValueError(f"{name} contains NaN or infinite values. Replace them first, for example with nan_to_num.")
+    return low, high
+
+
+def computing_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype that data of `dtype` is computed in: float64 for itself, and float32 for all else."""
+    return torch.float64 if dtype == torch.float64 else torch.float32

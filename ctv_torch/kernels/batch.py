@@ -1,0 +1,75 @@
+"""A denoising problem as the kernels see it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import extremes
+from ctv_torch.kernels import records
+from ctv_torch.kernels.variant import Variant
+from ctv_torch.kernels.workspace import Workspace
+
+
+class Batch(NamedTuple):
+    """`data` is `(B, C, H, W)`, and `weight` is `(B or 1, 1, H, W)` or `(B or 1, 1, 1, 1)`. Any strides will do."""
+
+    data: Tensor
+    weight: Tensor
+    norm: str
+    form: str
+    spacing: tuple[float, ...]
+
+    @property
+    def variant(self) -> Variant:
+        """The kernels that solve this batch."""
+        weight_map = self.weight.shape[2:] != (1, 1)
+        return Variant.choose(self.norm, self.form, self.data.element_size(), self.data.shape[1], weight_map)
+
+    @property
+    def plane_shape(self) -> tuple[int, int, int]:
+        """The coupled channels, height and width."""
+        _, channels, height, width = self.data.shape
+        return self.variant.channels or channels, height, width
+
+    @property
+    def groups(self) -> int:
+        """The number of planes in a sample."""
+        return self.data.shape[1] // self.plane_shape[0]
+
+    def planes(self, peaks: Tensor | None = None) -> np.ndarray:
+        """The independent parts of the batch. `peaks` holds each sample's largest magnitude, if that is known.
+
+        Each is scaled by a power of four that brings its peak near one, so that fourth powers stay in range. That
+        is exact, and so are its roots.
+        """
+        if peaks is None:
+            low, high = extremes(self.data)
+            peaks = torch.maximum(-low, high)
+        limit = 120 if self.data.dtype == torch.float32 else 1000
+        scales = np.ldexp(1.0, np.clip(-np.frexp(peaks.numpy())[1], -limit, limit) // 2 * 2)
+        planes = np.zeros(len(self.data) * self.groups, records.PLANE)
+        planes["slot"] = np.arange(len(planes))
+        planes["sample"], planes["group"] = np.divmod(planes["slot"], self.groups)
+        planes["scale"] = planes["weight_scale"] = scales[planes["sample"]]
+        if not self.variant.weight_map:
+            with np.errstate(over="ignore"):
+                weights = np.minimum(self.weight.detach().numpy().ravel() * scales, records.LARGEST_WEIGHT)
+            planes["weight"] = weights[planes["sample"]]
+        return planes
+
+    def opening(self, space: Workspace, tensor: Tensor, *fields: str) -> list[np.ndarray]:
+        """The stages that fill a workspace: `fields` with `tensor`, the weight with its map, and the rest with zero."""
+        stages = [space.load(tensor, *fields, clear=True)]
+        return [*stages, space.load(self.weight, "weight")] if self.variant.weight_map else stages
+
+    def start(self, space: Workspace, at: tuple[Tensor, Tensor] | None = None) -> list[np.ndarray]:
+        """The stages that start the iteration at an image and a dual variable, by default the data and zero."""
+        stages = self.opening(space, self.data, "data", "image", "ahead")
+        if at:
+            image, dual = at
+            names = ("dual", "previous") if self.form == "momentum" else ("dual",)
+            stages.append(space.load(image, "image", "ahead"))
+            stages += [space.load(dual[:, :, k], *(f"{name}_{axis}" for name in names)) for k, axis in enumerate("yx")]
+        return stages

@@ -1,0 +1,163 @@
+"""A row function's view of memory: its arguments, its cells and their neighbours."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from ctv_torch.kernels import records
+from ctv_torch.kernels.channels import Channels, Index
+from ctv_torch.kernels.lanes import INDEX, INT32, Code, Lanes, Mask, Pair
+from ctv_torch.kernels.variant import Fields, Variant, state_fields, tape_fields
+
+_POINTER, _DOUBLE = ir.PointerType(), ir.DoubleType()
+_RECORDS: dict[str, np.dtype] = {"job": records.JOB, "plane": records.PLANE, "stage": records.STAGE}
+_COUNTS = ("width", "first", "last")
+
+
+class Row:
+    """A row function that is being written. Its signature is `records.ROW_ARGUMENTS`."""
+
+    def __init__(self, module: ir.Module, name: str, variant: Variant, adjoint: bool) -> None:
+        types = [INDEX if argument in _COUNTS else _POINTER for argument in records.ROW_ARGUMENTS]
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), types), name)
+        function.attributes.add("nounwind")
+        self.arguments = dict(zip(records.ROW_ARGUMENTS, function.args, strict=True))
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.code = Code(self.builder, variant.itemsize, variant.lanes)
+        self.variant, self.fields = variant, state_fields(variant, adjoint)
+        self.channel_count: Index = variant.channels or self.read("job", "channels")
+        self.inverse_spacing = Pair(self.number("job", "inverse_spacing_y"), self.number("job", "inverse_spacing_x"))
+        self.weight = self.number("plane", "weight")
+        table = ir.ArrayType(ir.IntType(8 * variant.itemsize), 2 * variant.lanes)
+        self.lane_flags = ir.GlobalVariable(module, table, "lane_flags")
+        self.lane_flags.initializer = table([-1] * variant.lanes + [0] * variant.lanes)
+        self.lane_flags.linkage, self.lane_flags.global_constant = "private", True
+
+    def read(self, record: str, name: str) -> ir.Value:
+        """A field of the job, plane or stage."""
+        dtype, offset = (_RECORDS[record].fields or {})[name][:2]
+        return self.builder.load(
+            self.offset(self.arguments[record], offset), typ=INDEX if dtype.kind == "i" else _DOUBLE
+        )
+
+    def number(self, record: str, name: str) -> Lanes:
+        """A float field of the job, plane or stage, in every lane."""
+        return Lanes(self.code, self.code.spread(self.builder.fptrunc(self.read(record, name), self.code.scalar)))
+
+    def offset(self, pointer: ir.Value, *factors: Index) -> ir.Value:
+        """`pointer` plus as many bytes as the product of `factors`."""
+        product = INDEX(1)
+        for factor in factors:
+            product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
+        return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+
+    def channels(self) -> Channels[Index]:
+        """The channels' numbers."""
+        return Channels(self.code, self.channel_count, lambda channel: channel)
+
+    def for_each_cell(self, body: Callable[["Pixels"], Sequence[Lanes]], sums: int = 0) -> None:
+        """Finish the function with a loop over the row. What `body` returns for owned pixels goes into the sums."""
+        builder, code = self.builder, self.code
+
+        def turn(number: ir.Value, totals: list[Lanes]) -> tuple[list[Lanes], ir.Value]:
+            pixels = Pixels(self, number)
+            terms = zip(totals, body(pixels), strict=True)
+            totals = [total + pixels.owned.choose(term) for total, term in terms]
+            return totals, builder.icmp_signed(
+                "<", builder.add(pixels.start, INDEX(code.lanes)), self.arguments["width"]
+            )
+
+        for place, total in enumerate(code.repeat([code.constant(0)] * sums, turn)):
+            pointer = self.offset(self.arguments["sums"], 8 * place)
+            builder.store(builder.fadd(builder.load(pointer, typ=_DOUBLE), total.total()), pointer)
+        builder.ret_void()
+
+
+class Cell:
+    """One cell in memory, indexed by a field's name and a channel. A pair's name is that of its fields less `_y`."""
+
+    def __init__(self, row: Row, fields: Fields, pointer: ir.Value) -> None:
+        self.row, self.fields, self.pointer = row, fields, pointer
+
+    def moved(self, cells: Index) -> "Cell":
+        """The cell that lies `cells` further along the row."""
+        row, size = self.row, self.row.variant.vector_bytes
+        pointer = row.offset(self.pointer, cells, len(self.fields.shared) * size)
+        return Cell(row, self.fields, row.offset(pointer, cells, row.channel_count, len(self.fields.own) * size))
+
+    def get(self, name: str, channel: Index = 0) -> Lanes:
+        """Load a field."""
+        code = self.row.code
+        return Lanes(code, code.builder.load(self._address(name, channel), typ=code.vector, align=32))
+
+    def set(self, name: str, channel: Index, value: Lanes) -> None:
+        """Store a field."""
+        self.row.builder.store(value.ir, self._address(name, channel), align=32)
+
+    def get_pair(self, name: str, channel: Index) -> Pair:
+        """Load the two components of a field."""
+        return Pair(self.get(f"{name}_y", channel), self.get(f"{name}_x", channel))
+
+    def set_pair(self, name: str, channel: Index, value: Pair) -> None:
+        """Store the two components of a field."""
+        self.set(f"{name}_y", channel, value.y)
+        self.set(f"{name}_x", channel, value.x)
+
+    def _address(self, name: str, channel: Index) -> ir.Value:
+        (shared, own), size = self.fields, self.row.variant.vector_bytes
+        if name in shared:
+            return self.row.offset(self.pointer, shared.index(name) * size)
+        return self.row.offset(
+            self.row.offset(self.pointer, channel, len(own) * size), (len(shared) + own.index(name)) * size
+        )
+
+
+class Pixels:
+    """One vector of pixels in the row, with the cells that the gradient and the divergence need."""
+
+    def __init__(self, row: Row, number: ir.Value) -> None:
+        self.row, self.code, arguments = row, row.code, row.arguments
+        self.number, self.start = number, row.builder.mul(number, INDEX(row.code.lanes))
+        self.here, self.above, self.below = (
+            Cell(row, row.fields, arguments[name]).moved(number) for name in ("here", "above", "below")
+        )
+        self.left, self.right = self.here.moved(-1), self.here.moved(1)
+        self.tape = Cell(row, tape_fields(row.variant), arguments["side"]).moved(number)
+        self.exists = self._before(arguments["width"])
+        self.has_right = self._before(row.builder.sub(arguments["width"], INDEX(1)))
+        self.owned = ~self._before(arguments["first"]) & self._before(arguments["last"])
+
+    def weight(self) -> Lanes:
+        """The weight at these pixels."""
+        return self.here.get("weight") if self.row.variant.weight_map else self.row.weight
+
+    def differences(self, value: Callable[[Cell], Lanes]) -> Pair:
+        """The forward differences of `value(cell)`. The last row is its own row below, so its difference is zero."""
+        here = value(self.here)
+        following = self._window(here, value(self.right), 1)
+        return Pair(value(self.below) - here, self.has_right.choose(following - here))
+
+    def divergence(self, name: str, channel: Index, flux: Pair) -> Pair:
+        """The backward differences of the field `name`, whose value here is `flux`."""
+        preceding = self._window(self.left.get(f"{name}_x", channel), flux.x, self.code.lanes - 1)
+        return flux - Pair(self.above.get(f"{name}_y", channel), preceding)
+
+    def prefetch(self, channel: Index) -> None:
+        """Start to fetch a share of the row that enters the sweep next."""
+        row, size = self.row, self.row.variant.vector_bytes
+        pointer = row.offset(row.offset(row.arguments["upcoming"], self.number, row.channel_count, size), channel, size)
+        for line in range(0, size, 64):
+            self.code.call("llvm.prefetch.p0", ir.VoidType(), row.offset(pointer, line), INT32(0), INT32(2), INT32(1))
+
+    def _window(self, left: Lanes, right: Lanes, start: int) -> Lanes:
+        return Lanes(self.code, self.code.shuffle(left.ir, right.ir, range(start, start + self.code.lanes)))
+
+    def _before(self, limit: ir.Value) -> Mask:
+        """The lanes whose column is less than `limit`. Loading this from a table spares the busy vector units."""
+        builder, lanes = self.row.builder, self.code.lanes
+        remaining = self.code.call("llvm.smax.i64", INDEX, builder.sub(limit, self.start), INDEX(0))
+        skipped = builder.sub(INDEX(lanes), self.code.call("llvm.smin.i64", INDEX, remaining, INDEX(lanes)))
+        flags = ir.VectorType(self.row.lane_flags.value_type.element, lanes)
+        window = builder.load(self.row.offset(self.row.lane_flags, skipped, self.code.itemsize), typ=flags, align=1)
+        return Mask(self.code, builder.icmp_signed("<", window, flags(None)))

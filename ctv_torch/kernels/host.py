@@ -1,0 +1,38 @@
+"""The processor that kernels are compiled for."""
+
+import functools
+import os
+
+import llvmlite.binding as llvm
+
+
+@functools.cache
+def processor() -> tuple[str, str]:
+    """The CPU's name and features as LLVM spells them. Numba's variables for them are honoured."""
+    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    if features is None:
+        try:
+            features = "" if name == "generic" else llvm.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    return name or llvm.get_host_cpu_name(), features
+
+
+def is_x86() -> bool:
+    """Whether this is an x86-64 processor."""
+    return llvm.get_process_triple().startswith("x86_64")
+
+
+@functools.cache
+def has_avx512() -> bool:
+    """Whether vector registers hold 64 bytes."""
+    return "+avx512f" in processor()[1].split(",")
+
+
+def target_machine() -> llvm.TargetMachine:
+    """A new code generator for this processor."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(name, features, opt=3, reloc="static" if is_x86() else "default", jit=True)

@@ -1,0 +1,49 @@
+"""The records through which Python describes work to the kernels. Addresses are plain integers."""
+
+import numpy as np
+
+#: Larger weights are lowered to this, in units of the image's peak. It changes no result and keeps squares finite.
+LARGEST_WEIGHT = 1e15
+#: How many totals a stage can add to.
+SUMS = 5
+
+
+def _record(integers: str, floats: str = "") -> np.dtype:
+    return np.dtype([(name, "i8") for name in integers.split()] + [(name, "f8") for name in floats.split()])
+
+
+#: One call of a kernel. Threads claim tasks, which are tiles, by counting `next_task` up.
+#: Tile k along an axis starts at pixel k · stride, and shares 2 · halo pixels with each neighbour.
+JOB = _record(
+    "next_task tasks planes stages stage_count depth sums "
+    "memory blank_row tile_bytes row_bytes cell_bytes prefetch_bytes lanes channels "
+    "height bands band_stride row_halo width strips strip_stride column_halo",
+    "inverse_spacing_y inverse_spacing_x",
+)
+
+#: The channels of one sample that the norm couples. `slot` is its place in the workspace,
+#: where images are held multiplied by `scale` and weights by `weight_scale`.
+PLANE = _record("slot sample group", "weight scale weight_scale")
+
+#: One pass of a row function over a tile. `reach` is how many rows of the halo it has to cover.
+#: `side` is an image or a tape that it reads or writes, and the strides, in bytes, say where each row is there.
+STAGE = _record(
+    "function reach side tile_stride sample_stride group_stride channel_stride row_stride top_stride column_stride",
+    "dual_step momentum relaxation overshoot",
+)
+
+#: The arguments of a row function. It works on `width` pixels, and owns those from `first` up to `last`.
+ROW_ARGUMENTS = (
+    "job",
+    "plane",
+    "stage",
+    "here",
+    "above",
+    "below",
+    "side",
+    "upcoming",
+    "sums",
+    "width",
+    "first",
+    "last",
+)

@@ -1,0 +1,136 @@
+"""The soft thresholds that project onto ℓ1 balls, at one vector of pixels. See `norms.balls` for the formulas."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+from llvmlite import ir
+
+from ctv_torch.kernels.channels import Channels
+from ctv_torch.kernels.lanes import INDEX, Lanes, Mask, Pair
+
+_MOST_NEWTON_STEPS = 40
+
+
+class Magnitudes:
+    """Non-negative values, one or more for each channel. A few are sorted; of many, the small ones are sifted out."""
+
+    def __init__(self, values: Channels[list[Lanes]]) -> None:
+        self.values, self.code = values, values.code
+        self.ranked = [value.fixed() for group in values.unrolled() or [] for value in group]
+        for i, j in _sorting_network(len(self.ranked)):
+            self.ranked[i], self.ranked[j] = (
+                self.ranked[i].at_least(self.ranked[j]),
+                self.ranked[i].at_most(self.ranked[j]),
+            )
+        self.prefix = list(itertools.accumulate(self.ranked))
+        self.top = self.ranked[0] if self.ranked else values.max(lambda v: functools.reduce(Lanes.at_least, v)).fixed()
+
+    def total_and_count(self, picked: Callable[[Lanes], Mask]) -> Sequence[Lanes]:
+        """The sum and the number of the values that are `picked`."""
+
+        def terms(group: list[Lanes]) -> list[Lanes]:
+            parts = [(picked(value).choose(value), picked(value).choose(1)) for value in group]
+            return [functools.reduce(Lanes.__add__, column) for column in zip(*parts, strict=True)]
+
+        return self.values.fold(terms)
+
+    def sift(self, threshold: Callable[[Lanes, Lanes], Lanes]) -> Sequence[Lanes]:
+        """The sum and number of the largest values that all reach `threshold(sum, number)`, by Michelot's method."""
+
+        def turn(_: ir.Value, state: list[Lanes]) -> tuple[list[Lanes], ir.Value]:
+            _, earlier_count, level = state
+            total, count = self.total_and_count(lambda value: value >= level)
+            higher = threshold(total.fixed(), count).at_least(level).at_most(self.top)
+            return [total.fixed(), count, higher], (count < earlier_count).any()
+
+        level = threshold(self.top, self.code.constant(1)).at_most(self.top)
+        return self.code.repeat([self.top, self.code.constant(float("inf")), level], turn)[:2]
+
+    def threshold(self, radius: Lanes) -> Lanes:
+        """The soft threshold that leaves a sum of at most `radius`."""
+        fixed = radius.fixed()
+        if self.ranked:
+            levels = [(total - fixed) * (1 / count) for count, total in enumerate(self.prefix, start=1)]
+            level = functools.reduce(Lanes.at_least, levels)
+        else:
+            total, count = self.sift(lambda total, count: (total - fixed) * count.inverse())
+            level = (total - fixed) * count.inverse()
+        level = level.at_most(self.top)
+        # At a tie the maximum above follows one of the equal values, but the threshold follows their mean.
+        total, count = self.total_and_count(lambda value: value >= level)
+        return level.moving(((total - radius) * count.inverse()).tangent).at_least(0)
+
+    def head(self, radius: Lanes, nu: Lanes) -> Sequence[Lanes]:
+        """The sum S and the number k of the largest values that maximise `S / (radius + k ν)`."""
+        if not self.ranked:
+            return self.sift(lambda total, count: nu * total * (radius + count * nu).inverse())
+        total, count = self.top, self.code.constant(1)
+        for before, value in enumerate(self.ranked[1:], start=1):
+            joins = radius * value >= nu * (self.prefix[before - 1] - before * value)
+            total, count = joins.choose(self.prefix[before], total), joins.choose(before + 1, count)
+        return total, count
+
+
+def coupled_thresholds(y: Magnitudes, x: Magnitudes, radius: Lanes) -> Pair:
+    """A threshold for each group, such that the sums that are left form a vector no longer than `radius`."""
+    code, builder = y.code, y.code.builder
+    fixed, tops = radius.fixed().at_least(code.epsilon**2), Pair(y.top, x.top)
+
+    def heads(nu: Lanes) -> tuple[Pair, Pair]:
+        total, count = map(Pair, y.head(fixed, nu), x.head(fixed, nu))
+        return total, count
+
+    def newton(nu: Lanes, total: Pair, count: Pair, radius: Lanes, rough: bool = False) -> tuple[Lanes, Lanes]:
+        invert = Lanes.rough_inverse if rough else Lanes.inverse
+        inverse = (count * nu + radius).map(invert)
+        share = total * inverse
+        square = share.dot(share)
+        error = (square.rough_root() if rough else square * square.inverse_root()) - 1
+        rate = square * invert((share * share).dot(count * inverse))
+        return (nu + error * rate.fixed()).at_least(0), error
+
+    def turn(number: ir.Value, state: list[Lanes]) -> tuple[list[Lanes], ir.Value]:
+        total, count = heads(state[0])
+        nu, error = newton(state[0], total, count, fixed)
+        unsettled = (abs(error) > code.epsilon**0.5) & (nu + state[0] > 0)
+        again = builder.and_(unsettled.any(), builder.icmp_signed("<", number, INDEX(_MOST_NEWTON_STEPS)))
+        return [nu, total.y, total.x, count.y, count.x], again
+
+    def thresholds(nu: Lanes, total: Pair, count: Pair, radius: Lanes) -> Pair:
+        levels = total * nu * (count * nu + radius).map(Lanes.inverse)
+        return levels.map(lambda level, top: level.at_most(top).moving(level.tangent), tops)
+
+    # If both groups keep k values, ν has a closed form. Otherwise that is a lower bound.
+    sums = list(map(Pair, y.prefix, x.prefix)) or [tops]
+    bounds = [(total.dot(total).rough_root() - fixed) * (1 / count) for count, total in enumerate(sums, start=1)]
+    nu = functools.reduce(Lanes.at_least, bounds).at_least(0)
+    nu, _ = newton(nu, *heads(nu), fixed, rough=True)
+    nu, *kept = code.repeat([nu] * 5, turn)
+    levels = thresholds(nu, Pair(*kept[:2]), Pair(*kept[2:]), fixed)
+    # One more step from the root gives the tangents. Where none is wanted, the compiler drops it.
+    total, count = map(
+        Pair, y.total_and_count(lambda value: value >= levels.y), x.total_and_count(lambda value: value >= levels.x)
+    )
+    moving = nu.moving(newton(nu, total, count, radius)[0].tangent)
+    return levels.map(lambda level, again: level.moving(again.tangent), thresholds(moving, total, count, radius))
+
+
+def _sorting_network(size: int) -> Iterator[tuple[int, int]]:
+    """The pairs that Batcher's odd-even merge sort compares."""
+
+    def merge(left: Sequence[int], right: Sequence[int]) -> Iterator[tuple[int, int]]:
+        if len(left) == len(right) == 1:
+            yield left[0], right[0]
+        elif left and right:
+            yield from merge(left[::2], right[::2])
+            yield from merge(left[1::2], right[1::2])
+            both = [*left, *right]
+            yield from zip(both[1::2], both[2::2], strict=False)
+
+    def sort(places: Sequence[int]) -> Iterator[tuple[int, int]]:
+        if len(places) > 1:
+            half = len(places) // 2
+            yield from itertools.chain(sort(places[:half]), sort(places[half:]), merge(places[:half], places[half:]))
+
+    return ((i, j) for i, j in sort(range(1 << max(size - 1, 0).bit_length())) if j < size)

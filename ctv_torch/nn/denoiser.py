@@ -1,0 +1,110 @@
+"""CTV denoising as a layer."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from ctv_torch.inputs.checks import Spacing, check_batch, check_choice, check_count, computing_dtype
+from ctv_torch.inputs.weights import Weight
+from ctv_torch.nn.weighted import Weighted, check_learn, gain
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.table import get_norm
+from ctv_torch.operators.base import Operator
+from ctv_torch.operators.color import ColorMixed
+from ctv_torch.operators.grid import Gradient
+from ctv_torch.solvers import implicit, unrolled
+from ctv_torch.solvers.backends import check_backend, use_fused
+from ctv_torch.solvers.problem import Energy
+from ctv_torch.solvers.solve import BACKWARDS
+from ctv_torch.solvers.steps import get_solver
+
+
+class CTVDenoiser(Weighted):
+    """A fixed number of iterations towards `ctv.denoise(x, weight)`: `(B, C, *space) -> (B, C, *space)`.
+
+    Args:
+        weight: The initial weight. It is learned as a positive multiple of this, so zero stays zero.
+        norm: A name from `ctv.NORMS`, or an alias.
+        iterations: How many iterations run.
+        solver: "pdhg", "fista", "chambolle" or "projected-gradient".
+        spatial_dims: The number of axes in `space`: 1, 2 or 3.
+        spacing: The distance between samples: one number, or one for each axis of `space`.
+        learn: Any of "weight", "steps" (each iteration's step sizes and momentum) and "color" (a channel transform
+            inside the norm). Untrained, the layer gives the plain solver's result.
+        channels: The number of channels C, which "color" needs.
+        backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
+            minimiser, in memory that doesn't grow with the iterations.
+        backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+    """
+
+    def __init__(
+        self,
+        weight: Weight = 0.1,
+        *,
+        norm: str | Norm = "s1",
+        iterations: int = 20,
+        solver: str = "pdhg",
+        spatial_dims: int = 2,
+        spacing: Spacing = None,
+        learn: Iterable[str] = ("weight",),
+        channels: int | None = None,
+        backward: str = "unrolled",
+        backend: str = "auto",
+    ) -> None:
+        learn = check_learn(learn, ("weight", "steps", "color"))
+        super().__init__(weight, "weight" in learn)
+        # A pickle of the layer holds these, so they are plain values and not the package's private objects.
+        self.norm, self.solver, self.learn = get_norm(norm).name, "pdhg" if solver == "auto" else solver, learn
+        self.iterations = check_count("iterations", iterations)
+        gradient = Gradient(spatial_dims=spatial_dims, spacing=spacing)
+        self.spatial_dims, self.spacing = gradient.spatial_dims, gradient.spacing
+        self.channels = None if channels is None else check_count("channels", channels, minimum=1)
+        self.backward, self.backend = check_choice("backward", backward, BACKWARDS), backend
+
+        sizes = len(get_solver(solver, get_norm(norm)).schedule(torch.zeros(0)))
+        if "steps" in learn and backward == "implicit":
+            raise ValueError(
+                "learn includes 'steps', but the minimiser that backward='implicit' differentiates doesn't depend on "
+                "them. Pass backward='unrolled', or leave 'steps' out."
+            )
+        if "color" in learn and self.channels is None:
+            raise ValueError("learn includes 'color', which needs the number of channels. Pass channels=3 for RGB.")
+        self.log_step_gains = nn.Parameter(torch.zeros(self.iterations, sizes)) if "steps" in learn else None
+        self.color = nn.Parameter(torch.eye(self.channels)) if "color" in learn and self.channels else None
+        check_backend(backend, get_norm(norm), self._operator(torch.get_default_dtype()))
+
+    def forward(self, x: Tensor, weight: Weight | None = None) -> Tensor:
+        """Denoise `x` of shape `(B, C, *space)`.
+
+        `weight` replaces the layer's own: a number, one value per sample `(B,)`, or a map of shape `space` or
+        `(B, 1, *space)`. Gradients reach it, and its negative entries count as zero.
+        """
+        check_batch("x", x, self.spatial_dims)
+        if self.channels is not None and x.shape[1] != self.channels:
+            raise ValueError(
+                f"x has {x.shape[1]} channels, but the layer was made for {self.channels}. "
+                f"Pass channels={x.shape[1]} when you make it."
+            )
+        data, norm = x.to(computing_dtype(x.dtype)), get_norm(self.norm)
+        energy = Energy.of(data, self._weight_for(weight, data), norm, self._operator(data.dtype))
+        solver, fused = get_solver(self.solver, norm), use_fused(self.backend, energy) and x.shape[0] > 0
+        sizes = solver.sizes(energy, self.iterations)
+        if self.log_step_gains is not None:
+            sizes = sizes * gain(self.log_step_gains).to(sizes)
+        if not fused:
+            energy = Energy(data.contiguous(), energy.weight, norm, energy.operator)
+        image = (unrolled.unroll if self.backward == "unrolled" else implicit.minimise)(energy, solver, sizes, fused)
+        if not fused and x.shape[1] > 1 and x.stride(1) == 1:
+            image = image.movedim(1, -1).contiguous().movedim(-1, 1)
+        return image.to(x.dtype)
+
+    def extra_repr(self) -> str:
+        return (
+            f"norm={self.norm!r}, iterations={self.iterations}, solver={self.solver!r}, learn={self.learn}, "
+            f"backward={self.backward!r}"
+        )
+
+    def _operator(self, dtype: torch.dtype) -> Operator:
+        gradient = Gradient(spatial_dims=self.spatial_dims, spacing=self.spacing)
+        return gradient if self.color is None else ColorMixed(gradient, self.color.to(dtype))

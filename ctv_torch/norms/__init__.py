@@ -1,0 +1,1 @@
+"""The collaborative norms and the projections onto their dual balls."""

@@ -1,0 +1,88 @@
+"""Norms that apply one exponent after another."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctv_torch.norms import balls
+from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
+from ctv_torch.norms.safe import length, quotient
+
+_CONJUGATE = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
+_COUPLED_BALLS = {
+    (2.0, 1.0): balls.project_l2_l1,
+    (1.0, 2.0): balls.project_l1_l2,
+    (math.inf, 2.0): balls.project_linf_l2,
+    (math.inf, 1.0): balls.project_linf_l1,
+}
+
+
+class MixedNorm(Norm):
+    """`Σ_pixels ‖ ‖a‖_p ‖_q`, with p along the axis `inner` and q along the other one of channel and derivative."""
+
+    def __init__(self, name: str, p: float, q: float, inner: int) -> None:
+        super().__init__(name)
+        self._p, self._q = p, q
+        self._inner, self._outer = inner, CHANNEL + DERIVATIVE - inner
+        groups = {(1.0, 1.0): (), (2.0, 1.0): (inner,), (2.0, 2.0): (CHANNEL, DERIVATIVE)}
+        self._euclidean_axes = groups.get((p, q))
+
+    def _terms(self, a: Tensor) -> Tensor:
+        return _reduce(_reduce(a, self._p, self._inner), self._q, self._outer).squeeze(1)
+
+    def _dual_terms(self, a: Tensor) -> Tensor:
+        return _reduce(_reduce(a, _CONJUGATE[self._p], self._inner), _CONJUGATE[self._q], self._outer).squeeze(1)
+
+    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+        p, q = _CONJUGATE[self._p], _CONJUGATE[self._q]
+        if q == math.inf:
+            return _project_vectors(a, radius, p, self._inner)
+        if p == q:
+            return _project_vectors(a.flatten(CHANNEL, DERIVATIVE), radius.squeeze(1), p, 1).reshape(a.shape)
+        return _COUPLED_BALLS[p, q](a, radius, self._inner, self._outer)
+
+
+class ChannelTotalsNorm(Norm):
+    """`‖ Σ_pixels ‖a‖_p ‖₂`: the Euclidean length of the channels' total variations, after Blomgren and Chan."""
+
+    _local = False
+
+    def __init__(self, name: str, p: float) -> None:
+        super().__init__(name)
+        self._p = p
+
+    def _terms(self, a: Tensor) -> Tensor:
+        totals = _reduce(a, self._p, DERIVATIVE).sum(tuple(range(DERIVATIVE, a.ndim)), keepdim=True)
+        return length(totals, CHANNEL).squeeze(1)
+
+    def _dual_terms(self, a: Tensor) -> Tensor:
+        peaks = _reduce(a, _CONJUGATE[self._p], DERIVATIVE).amax(tuple(range(DERIVATIVE, a.ndim)), keepdim=True)
+        return length(peaks, CHANNEL).squeeze(1)
+
+    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+        def project(x: Tensor) -> Tensor:
+            groups = x.flatten(DERIVATIVE)
+            return balls.project_linf_l2(groups, radius.flatten(DERIVATIVE), DERIVATIVE, CHANNEL).reshape(x.shape)
+
+        if self._p == 1:
+            return project(a)
+        size = length(a, DERIVATIVE)
+        limited = project(size)
+        # Vanishing vectors are inside their channel's ball, unless that ball is a point.
+        roomy = (limited.detach().amax(tuple(range(DERIVATIVE, a.ndim)), keepdim=True) > 0) | (
+            self._dual_terms(a.detach()).unsqueeze(1) < radius
+        )
+        return a * torch.where(size == 0, roomy.to(a.dtype), quotient(limited, size))
+
+
+def _reduce(a: Tensor, exponent: float, dim: int) -> Tensor:
+    if exponent == 2:
+        return length(a, dim)
+    return a.abs().sum(dim, keepdim=True) if exponent == 1 else a.abs().amax(dim, keepdim=True)
+
+
+def _project_vectors(a: Tensor, radius: Tensor, exponent: float, dim: int) -> Tensor:
+    if exponent == 2:
+        return balls.project_l2(a, radius, (dim,))
+    return balls.project_l1(a, radius, dim) if exponent == 1 else balls.project_linf(a, radius)

@@ -1,0 +1,32 @@
+"""From a name to its norm."""
+
+import math
+import re
+
+from ctv_torch.inputs.checks import check_choice
+from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
+from ctv_torch.norms.mixed import ChannelTotalsNorm, MixedNorm
+from ctv_torch.norms.names import ALIASES, NORMS
+from ctv_torch.norms.schatten import SchattenNorm
+
+
+def _build(name: str) -> Norm:
+    exponents = [math.inf if text == "inf" else float(text) for text in re.findall(r"inf|\d", name)]
+    if name.startswith("s"):
+        return SchattenNorm(name, exponents[0])
+    if name.endswith("_dpc"):
+        return ChannelTotalsNorm(name, exponents[0])
+    return MixedNorm(name, exponents[0], exponents[1], DERIVATIVE if name.endswith("_dcp") else CHANNEL)
+
+
+_TABLE = {name: _build(name) for name in NORMS}
+_TABLE.update({alias: _TABLE[name] for alias, name in ALIASES.items()})
+
+
+def get_norm(name: str | Norm) -> Norm:
+    """Return the norm with this name or alias. It acts on Jacobians of shape `(B, C, D, *space)`.
+
+    A name is `l` and three exponents, applied in the order colour, derivative, pixel. The suffix `_dcp` means
+    derivative, colour, pixel, and `_dpc` means derivative, pixel, colour. `s1` and `sinf` are Schatten norms.
+    """
+    return name if isinstance(name, Norm) else _TABLE[check_choice("norm", name, _TABLE)]

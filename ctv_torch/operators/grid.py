@@ -1,0 +1,66 @@
+"""The gradient on a regular grid: forward differences, zero across the far border."""
+
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import Spacing, check_batch, check_spacing, check_spatial_dims
+from ctv_torch.operators.base import Operator
+
+
+class Gradient(Operator):
+    """The gradient as an operator, `(B, C, *space) -> (B, C, D, *space)`, with D in the order of the axes."""
+
+    def __init__(self, *, spatial_dims: int = 2, spacing: Spacing = None) -> None:
+        self.spatial_dims = check_spatial_dims(spatial_dims)
+        self.spacing = check_spacing(spacing, self.spatial_dims)
+
+    def __repr__(self) -> str:
+        return f"Gradient(spatial_dims={self.spatial_dims}, spacing={self.spacing})"
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Differentiate: `(B, C, *space) -> (B, C, D, *space)`."""
+        check_batch("x", x, self.spatial_dims)
+        differences = []
+        for axis, distance in enumerate(self.spacing, start=2):
+            difference = x.diff(dim=axis, append=x.narrow(axis, x.shape[axis] - 1, 1))
+            differences.append(difference if distance == 1 else difference / distance)
+        return torch.stack(differences, 2)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Minus the divergence: `(B, C, D, *space) -> (B, C, *space)`."""
+        self._check_field("y", y)
+        terms = []
+        for axis, (flux, distance) in enumerate(zip(y.unbind(2), self.spacing, strict=True), start=2):
+            wall = torch.zeros_like(flux.narrow(axis, 0, 1))
+            inner = flux.narrow(axis, 0, flux.shape[axis] - 1)
+            term = torch.cat([wall, inner], axis) - torch.cat([inner, wall], axis)
+            terms.append(term if distance == 1 else term / distance)
+        return sum(terms[1:], terms[0])
+
+    @property
+    def norm_bound(self) -> float:
+        """`2 √(Σ 1/spacing²)`."""
+        return 2 * sum([distance**-2 for distance in self.spacing]) ** 0.5
+
+    def _check_field(self, name: str, field: Tensor) -> None:
+        if check_batch(name, field, self.spatial_dims, ("B", "C", "D")).shape[2] != self.spatial_dims:
+            raise ValueError(
+                f"{name} has shape {tuple(field.shape)}, but its axis 2 must hold {self.spatial_dims} derivatives, "
+                "one for each spatial axis."
+            )
+
+
+def gradient(u: Tensor, *, spatial_dims: int = 2, spacing: Spacing = None) -> Tensor:
+    """Forward differences divided by `spacing`, zero across the far border.
+
+    `(B, C, *space) -> (B, C, D, *space)`, with the D derivatives in the order of the axes.
+    """
+    operator = Gradient(spatial_dims=spatial_dims, spacing=spacing)
+    return operator(check_batch("u", u, operator.spatial_dims))
+
+
+def divergence(p: Tensor, *, spatial_dims: int = 2, spacing: Spacing = None) -> Tensor:
+    """Minus the adjoint of `gradient`: `(B, C, D, *space) -> (B, C, *space)`."""
+    operator = Gradient(spatial_dims=spatial_dims, spacing=spacing)
+    operator._check_field("p", p)
+    return -operator.adjoint(p)

@@ -1,0 +1,1 @@
+"""One call for each task, on tensors, NumPy arrays and PIL images."""
