@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from ctv_torch.operators.grid import divergence, gradient
     from ctv_torch.restore.denoise import denoise
     from ctv_torch.restore.measure import total_variation
-    from ctv_torch.solvers.loop import ConvergenceWarning, Solution
+    from ctv_torch.solvers.driver import ConvergenceWarning
     from ctv_torch.solvers.problem import Problem
-    from ctv_torch.solvers.solve import solve
+    from ctv_torch.solvers.solve import Solution, solve
 
 __version__ = "0.1.0"
 
@@ -32,9 +32,9 @@ __all__ = [
 
 _HOMES = {
     "NORMS": "norms.names",
-    "ConvergenceWarning": "solvers.loop",
+    "ConvergenceWarning": "solvers.driver",
     "Problem": "solvers.problem",
-    "Solution": "solvers.loop",
+    "Solution": "solvers.solve",
     "denoise": "restore.denoise",
     "divergence": "operators.grid",
     "get_norm": "norms.table",

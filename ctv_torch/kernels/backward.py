@@ -22,7 +22,7 @@ _MOST_CHECKPOINTS = 16
 
 
 def unrolled(batch: Batch, steps: np.ndarray, gradient: Tensor, step_gradients: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Pull `gradient` back through `forward.iterate`: to the data, the weight and, if wanted, the steps."""
+    """Pull `gradient` back through the iterations: to the data, the weight and, if wanted, the steps."""
     planes, by_steps = batch.planes(), np.zeros(steps.shape)
     result = _Gradients(batch)
     reversal = _Reversal(batch, next(_chunks(batch, planes)), steps, step_gradients)

@@ -38,7 +38,7 @@ class Batch(NamedTuple):
         """The number of planes in a sample."""
         return self.data.shape[1] // self.plane_shape[0]
 
-    def planes(self, peaks: Tensor | None = None) -> np.ndarray:
+    def planes(self, peaks: np.ndarray | None = None) -> np.ndarray:
         """The independent parts of the batch. `peaks` holds each sample's largest magnitude, if that is known.
 
         Each is scaled by a power of four that brings its peak near one, so that fourth powers stay in range. That
@@ -46,9 +46,9 @@ class Batch(NamedTuple):
         """
         if peaks is None:
             low, high = extremes(self.data)
-            peaks = torch.maximum(-low, high)
+            peaks = np.maximum(-low.numpy(), high.numpy())
         limit = 120 if self.data.dtype == torch.float32 else 1000
-        scales = np.ldexp(1.0, np.clip(-np.frexp(peaks.numpy())[1], -limit, limit) // 2 * 2)
+        scales = np.ldexp(1.0, np.clip(-np.frexp(peaks)[1], -limit, limit) // 2 * 2)
         planes = np.zeros(len(self.data) * self.groups, records.PLANE)
         planes["slot"] = np.arange(len(planes))
         planes["sample"], planes["group"] = np.divmod(planes["slot"], self.groups)

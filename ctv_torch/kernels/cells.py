@@ -36,7 +36,9 @@ class Row:
 
     def read(self, record: str, name: str) -> ir.Value:
         """A field of the job, plane or stage."""
-        dtype, offset = (_RECORDS[record].fields or {})[name][:2]
+        fields = _RECORDS[record].fields
+        assert fields
+        dtype, offset = fields[name][:2]
         return self.builder.load(
             self.offset(self.arguments[record], offset), typ=INDEX if dtype.kind == "i" else _DOUBLE
         )

@@ -6,7 +6,7 @@ that computes its terms on the way, so one compiled function serves every count 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 from llvmlite import ir
 
@@ -14,7 +14,7 @@ from ctv_torch.kernels.lanes import INDEX, Code, Lanes
 
 T = TypeVar("T")
 U = TypeVar("U")
-Index = int | ir.Value
+Index: TypeAlias = int | ir.Value
 
 
 class Channels(Generic[T]):

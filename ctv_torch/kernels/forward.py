@@ -8,42 +8,35 @@ from ctv_torch.kernels.batch import Batch
 from ctv_torch.kernels.workspace import Workspace
 
 
-def iterate(batch: Batch, steps: np.ndarray, dual: Tensor | None = None) -> Tensor:
-    """The image after `steps`, laid out like the data. The dual variable goes to `dual`, if that is given."""
-    space = Workspace(batch.variant, batch.planes(), batch.plane_shape, batch.spacing)
-    image = torch.empty_like(batch.data)
-    space.run(batch.start(space), space.stages("iterate", False, steps=steps), _stores(space, image, dual))
-    return image
-
-
 class Iteration:
-    """An iteration that can be watched and continued."""
+    """An iteration from `start`, by default the data and zero. Its first call must cover every sample."""
 
-    def __init__(self, batch: Batch, peaks: Tensor, start: tuple[Tensor, Tensor] | None) -> None:
-        """`gaps` then holds the start's two sums of `rows.measure_gap` for each sample, as `(B, 2)`."""
-        self._batch = batch
-        self._space = space = Workspace(batch.variant, batch.planes(peaks), batch.plane_shape, batch.spacing)
-        self._measure = [space.stages("measure_gap", reach=0)]
-        self.gaps = np.zeros((len(batch.data), 2))
-        self._note(space.planes, space.run(batch.start(space, start), closing=self._measure))
+    def __init__(
+        self, batch: Batch, peaks: np.ndarray | None = None, start: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        self._batch, self._start = batch, start
+        self._space = Workspace(batch.variant, batch.planes(peaks), batch.plane_shape, batch.spacing)
+        # Loading waits for the first sweep, which then finds the rows in cache.
+        self._opening = batch.start(self._space, start)
 
-    def advance(self, steps: np.ndarray, active: np.ndarray) -> None:
-        """Iterate on the samples where `active`, and update their `gaps`."""
-        space = self._space
-        planes = space.planes[active[space.planes["sample"]]]
-        self._note(planes, space.run((), space.stages("iterate", False, steps=steps), self._measure, planes=planes))
+    def advance(self, steps: np.ndarray, active: np.ndarray) -> np.ndarray:
+        """Iterate on the A samples where `active`, and return the two sums of `rows.measure_gap` as `(A, 2)`."""
+        planes = self._space.planes[active[self._space.planes["sample"]]]
+        sums = self._run(steps, [self._space.stages("measure_gap", reach=0)], planes)[:, -1, :2]
+        scale = planes["scale"][:, None]
+        return (sums / scale / scale).reshape(-1, self._batch.groups, 2).sum(1)
 
-    def result(self, dual: Tensor | None = None) -> Tensor:
-        """The image, laid out like the data. The dual variable goes to `dual`, if that is given."""
-        image = torch.empty_like(self._batch.data)
-        self._space.run(closing=_stores(self._space, image, dual))
-        return image
+    def result(self, with_dual: bool, steps: np.ndarray | None = None) -> tuple[Tensor, Tensor | None]:
+        """The image, laid out like the data, and the dual variable `(B, C, 2, H, W)`, after any further `steps`."""
+        data = self._batch.data
+        image, dual = torch.empty_like(data), None
+        stores = [self._space.store(image, "image")]
+        if with_dual:
+            dual = data.new_empty(*data.shape[:2], 2, *data.shape[2:])
+            stores += [self._space.store(dual[:, :, k], f"dual_{axis}") for k, axis in enumerate("yx")]
+        self._run(np.zeros((0, 4)) if steps is None else steps, stores, self._space.planes)
+        return image, dual
 
-    def _note(self, planes: np.ndarray, sums: np.ndarray) -> None:
-        groups, scale = self._batch.groups, planes["scale"][:, None]
-        self.gaps[planes["sample"][::groups]] = (sums[:, -1, :2] / scale / scale).reshape(-1, groups, 2).sum(1)
-
-
-def _stores(space: Workspace, image: Tensor, dual: Tensor | None) -> list[np.ndarray]:
-    components = [] if dual is None else [(dual[:, :, 0], "dual_y"), (dual[:, :, 1], "dual_x")]
-    return [space.store(tensor, field) for tensor, field in [(image, "image"), *components]]
+    def _run(self, steps: np.ndarray, closing: list[np.ndarray], planes: np.ndarray) -> np.ndarray:
+        opening, self._opening = self._opening, []
+        return self._space.run(opening, self._space.stages("iterate", False, steps=steps), closing, planes=planes)

@@ -52,7 +52,7 @@ class Code:
     def repeat(
         self, initial: Sequence["Lanes"], body: Callable[[ir.Value, list["Lanes"]], tuple[Sequence["Lanes"], ir.Value]]
     ) -> Sequence["Lanes"]:
-        """Run `values, again = body(turn, values)` at least once, with `turn` counting from 0, and return the values."""
+        """Run `values, again = body(turn, values)` at least once, counting turns from 0, and return the values."""
         builder, before = self.builder, self.builder.block
         loop, after = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(loop)

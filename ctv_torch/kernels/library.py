@@ -15,7 +15,7 @@ import llvmlite
 import llvmlite.binding as llvm
 from platformdirs import user_cache_path
 
-from ctv_torch.inputs.files import replacing
+from ctv_torch.inputs.files import writing
 from ctv_torch.kernels.host import processor, target_machine
 from ctv_torch.kernels.variant import Variant
 
@@ -48,7 +48,7 @@ def _address(builder: str, name: str, *key: object) -> int:
         code = build.object_code(getattr(build, builder)(symbol, name, *key))
         with contextlib.suppress(OSError):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with replacing(path) as file:
+            with writing(path, overwrite=True) as file:
                 file.write(hashlib.sha256(code).digest() + code)
     _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
     _engine().finalize_object()

@@ -31,9 +31,9 @@ def _batch(data: Tensor, weight: Tensor, norm: str, form: str, spacing: Sequence
 
 
 def _iterate(data: Tensor, weight: Tensor, steps: Tensor, norm: str, form: str, spacing: Sequence[float]) -> Tensor:
-    from ctv_torch.kernels import forward
+    from ctv_torch.kernels.forward import Iteration
 
-    return forward.iterate(_batch(data, weight, norm, form, spacing), steps.detach().numpy())
+    return Iteration(_batch(data, weight, norm, form, spacing)).result(False, steps.detach().numpy())[0]
 
 
 def _iterate_fake(data: Tensor, *_: object) -> Tensor:
@@ -42,19 +42,14 @@ def _iterate_fake(data: Tensor, *_: object) -> Tensor:
 
 def _iterate_with_dual(
     data: Tensor, weight: Tensor, steps: Tensor, norm: str, form: str, spacing: Sequence[float]
-) -> tuple[Tensor, Tensor]:
-    from ctv_torch.kernels import forward
+) -> tuple[Tensor, Tensor | None]:
+    from ctv_torch.kernels.forward import Iteration
 
-    dual = _empty_dual(data)
-    return forward.iterate(_batch(data, weight, norm, form, spacing), steps.detach().numpy(), dual), dual
+    return Iteration(_batch(data, weight, norm, form, spacing)).result(True, steps.detach().numpy())
 
 
 def _iterate_with_dual_fake(data: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(data), _empty_dual(data)
-
-
-def _empty_dual(data: Tensor) -> Tensor:
-    return data.new_empty(*data.shape[:2], 2, *data.shape[2:])
+    return torch.empty_like(data), data.new_empty(*data.shape[:2], 2, *data.shape[2:])
 
 
 def _unrolled_backward(

@@ -6,6 +6,8 @@ import numpy as np
 LARGEST_WEIGHT = 1e15
 #: How many totals a stage can add to.
 SUMS = 5
+#: The steps σ, β, α and γ of the recurrence in `rows`.
+STEPS = ("dual_step", "momentum", "relaxation", "overshoot")
 
 
 def _record(integers: str, floats: str = "") -> np.dtype:
@@ -29,7 +31,7 @@ PLANE = _record("slot sample group", "weight scale weight_scale")
 #: `side` is an image or a tape that it reads or writes, and the strides, in bytes, say where each row is there.
 STAGE = _record(
     "function reach side tile_stride sample_stride group_stride channel_stride row_stride top_stride column_stride",
-    "dual_step momentum relaxation overshoot",
+    " ".join(STEPS),
 )
 
 #: The arguments of a row function. It works on `width` pixels, and owns those from `first` up to `last`.

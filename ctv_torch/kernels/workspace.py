@@ -78,7 +78,8 @@ class Workspace:
         stages["function"] = library.row_address(name, self._variant_for(name), self.adjoint, *options)
         stages["reach"] = reach
         if steps is not None:
-            stages.view(np.float64).reshape(len(stages), len(records.STAGE))[:, -4:] = steps
+            for name, column in zip(records.STEPS, steps.T, strict=True):
+                stages[name] = column
         return stages
 
     def load(self, tensor: Tensor, *fields: str, clear: bool = False) -> np.ndarray:
@@ -145,7 +146,8 @@ class Workspace:
         return self.variant._replace(norm="", step_gradients=False) if name in ("load", "store") else self.variant
 
     def _with_image(self, stage: np.ndarray, tensor: Tensor) -> np.ndarray:
-        assert tensor.is_cpu and tensor.element_size() == self.variant.itemsize and tensor.shape[2:] == self.shape[1:]
+        if not tensor.is_cpu or tensor.element_size() != self.variant.itemsize or tensor.shape[2:] != self.shape[1:]:
+            raise ValueError(f"A tensor of {tensor.dtype} and shape {tuple(tensor.shape)} doesn't fit these kernels.")
         sample, channel, row, column = (
             0 if size == 1 else stride * tensor.element_size()
             for size, stride in zip(tensor.shape, tensor.stride(), strict=True)

@@ -15,8 +15,8 @@ from ctv_torch.operators.color import ColorMixed
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.solvers import implicit, unrolled
 from ctv_torch.solvers.backends import check_backend, use_fused
+from ctv_torch.solvers.driver import BACKWARDS
 from ctv_torch.solvers.problem import Energy
-from ctv_torch.solvers.solve import BACKWARDS
 from ctv_torch.solvers.steps import get_solver
 
 

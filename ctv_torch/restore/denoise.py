@@ -6,8 +6,8 @@ from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.solvers.driver import MAX_ITER, Driver, Options
 from ctv_torch.solvers.problem import Energy
-from ctv_torch.solvers.solve import MAX_ITER, Options, Solve
 
 
 def denoise(
@@ -48,7 +48,7 @@ def denoise(
     operator = Gradient(spatial_dims=spatial_dims, spacing=spacing)
     energy = Energy.of(given.batch, given.weight(weight), get_norm(norm), operator)
     check_weight_values(energy.weight)
-    solve = Solve(energy, options, name="image")
-    result, _ = solve.finish(solve.run(), with_dual=False)
-    del solve  # Free the solver's memory before the conversion takes more.
+    driver = Driver(energy, options, "image")
+    result, _ = driver.finish(driver.run(), with_dual=False)
+    del driver  # Free the solver's memory before the conversion takes more.
     return given.restore(result)

@@ -10,7 +10,7 @@ from ctv_torch.solvers.problem import Energy
 def mean_image(data: Tensor) -> Tensor:
     """Each channel's mean at every pixel, laid out like `data` `(B, C, *space)`. A constant comes back exactly."""
     space = tuple(range(2, data.ndim))
-    corner = data[(..., *[slice(1)] * len(space))].detach()
+    corner = data.detach()[(slice(None), slice(None), *[slice(1)] * len(space))]
     return torch.zeros_like(data) + (corner + (data - corner).mean(space, keepdim=True))
 
 

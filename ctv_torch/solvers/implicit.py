@@ -19,11 +19,7 @@ from ctv_torch.solvers.steps import SOLVERS, Solver, State
 from ctv_torch.solvers.unrolled import pull_back, wants_gradients
 
 _FISTA = SOLVERS["fista"]
-
-
-def budget(iterations: int) -> int:
-    """The iterations that the backward pass runs, after so many in the forward pass."""
-    return max(2 * iterations, 40)
+_LEAST_ITERATIONS = 20
 
 
 def minimise(energy: Energy, solver: Solver, sizes: Tensor, fused: bool) -> Tensor:
@@ -34,25 +30,29 @@ def minimise(energy: Energy, solver: Solver, sizes: Tensor, fused: bool) -> Tens
         image, dual = torch.ops.ctv.iterate_with_dual(constant.data, constant.weight, steps, *arguments)
     else:
         image, dual, *_ = solver.run(constant, State.start(constant), sizes)
-    return attach(energy, image, dual, budget(len(sizes)), fused)
+    return attach(energy, image, (image, dual), len(sizes), fused)
 
 
-def attach(energy: Energy, image: Tensor, dual: Tensor, iterations: int, fused: bool) -> Tensor:
-    """`image`, with the derivative of the minimiser that it and `dual` approximate."""
-    tensors = (energy.data, energy.weight, *energy.operator.tensors())
+def attach(energy: Energy, value: Tensor, solution: tuple[Tensor, Tensor], iterations: int, fused: bool) -> Tensor:
+    """`value`, with the derivative at `solution`: an image and a dual variable that took `iterations` to reach."""
+    tensors, iterations = (energy.data, energy.weight, *energy.operator.tensors()), max(iterations, _LEAST_ITERATIONS)
     if needs_plain_operations():
-        return _perturbed(energy, image, dual, iterations)
-    return _Implicit.apply(image, dual, energy, iterations, fused, *tensors) if wants_gradients(*tensors) else image
+        return value + _perturbation(energy, *solution, iterations)
+    if not wants_gradients(*tensors):
+        return value
+    return value + _Perturbation.apply(*solution, energy, iterations, fused, *tensors)
 
 
-class _Implicit(torch.autograd.Function):
+class _Perturbation(torch.autograd.Function):
+    """`_perturbation`, with a backward pass that keeps no iterations."""
+
     @staticmethod
     def forward(
         ctx: Any, image: Tensor, dual: Tensor, energy: Energy, iterations: int, fused: bool, *tensors: Tensor
     ) -> Tensor:
         ctx.save_for_backward(image, dual, *tensors)
         ctx.norm, ctx.operator, ctx.iterations, ctx.fused = energy.norm, energy.operator, iterations, fused
-        return image.clone()
+        return torch.zeros_like(image)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -63,7 +63,7 @@ class _Implicit(torch.autograd.Function):
 
         if torch.is_grad_enabled():  # A second derivative is wanted.
             gradients = pull_back(
-                lambda *xs: _perturbed(energy_of(*xs), image, dual, ctx.iterations), tensors, gradient
+                lambda *xs: _perturbation(energy_of(*xs), image, dual, ctx.iterations), tensors, gradient
             )
         elif ctx.fused:
             energy = energy_of(*tensors)
@@ -109,8 +109,8 @@ def _solve_linearised(energy: Energy, image: Tensor, dual: Tensor, iterations: i
     return [adjoint.image, by_weight, *pull_back(coupling, operator.tensors(), torch.ones_like(step))]
 
 
-def _perturbed(energy: Energy, image: Tensor, dual: Tensor, iterations: int) -> Tensor:
-    """`image`, plus the result of iterating on a perturbation whose value is zero.
+def _perturbation(energy: Energy, image: Tensor, dual: Tensor, iterations: int) -> Tensor:
+    """The result of iterating on a perturbation whose value is zero.
 
     Its derivatives of every order tend to the minimiser's, and any transform can follow them, but autograd has to
     keep each iteration.
@@ -120,4 +120,4 @@ def _perturbed(energy: Energy, image: Tensor, dual: Tensor, iterations: int) -> 
     change = _run_fista(
         energy, variation(energy.target(dual)), lambda shift: variation(energy.project(point + shift)), sizes
     )
-    return image + change.image
+    return change.image

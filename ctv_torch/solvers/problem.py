@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,7 +47,7 @@ class Energy(NamedTuple):
         slack = terms - (dual * slope).sum_to_size(terms.unsqueeze(1).shape).squeeze(1)
         return slack.flatten(1).sum(1), (self.target(dual) - image).square().flatten(1).sum(1)
 
-    def samples(self, index: Tensor) -> "Energy":
+    def samples(self, index: np.ndarray) -> "Energy":
         """The problems of some samples, whose numbers are in ascending order."""
         if len(index) == len(self.data):
             return self

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,16 +14,18 @@ Start = tuple[Tensor, Tensor] | None
 
 
 class Run(Protocol):
-    """What the loop needs of a back end. Its bookkeeping is on the CPU."""
+    """What the loop needs of a back end."""
 
-    def advance(self, first: int, stop: int, active: Tensor) -> None:
-        """Do the iterations from `first` up to `stop` on the samples where `active` `(B,)`."""
-
-    def gaps(self) -> Tensor:
-        """The two sums of `Energy.gaps`, as `(B, 2)` in float64."""
+    def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
+        """Iterate from `first` up to `stop` on the A samples where `active`; return `Energy.gaps` as `(A, 2)`."""
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         """The image and the dual variable, in tensors of their own."""
+
+
+def on_host(values: Tensor) -> np.ndarray:
+    """A few values as float64. Unlike `Tensor.numpy`, this works on any device and under `torch.func.grad`."""
+    return np.array(values.tolist(), np.float64)
 
 
 class TorchRun:
@@ -33,46 +36,40 @@ class TorchRun:
         self._energy = energy._replace(data=energy.data.contiguous())
         self._state = State.start(self._energy, start)
 
-    def advance(self, first: int, stop: int, active: Tensor) -> None:
-        sizes = self._solver.sizes(self._energy, stop, first)
-        if active.all():
-            self._state = self._solver.run(self._energy, self._state, sizes)
-            return
-        index = active.nonzero()[:, 0].to(self._energy.data.device)
-        part = self._solver.run(self._energy.samples(index), State(*(x[index] for x in self._state)), sizes)
-        self._state = State(*(x.index_copy(0, index, new) for x, new in zip(self._state, part, strict=True)))
-
-    def gaps(self) -> Tensor:
-        return torch.stack(self._energy.gaps(self._state.image, self._state.dual), 1).cpu().double()
+    def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
+        samples = np.flatnonzero(active)
+        energy, state = self._energy.samples(samples), self._state
+        index = None if active.all() else torch.as_tensor(samples, device=energy.data.device)
+        part = state if index is None else State(*(x[index] for x in state))
+        part = self._solver.run(energy, part, self._solver.sizes(energy, stop, first))
+        self._state = (
+            part if index is None else State(*(x.index_copy(0, index, y) for x, y in zip(state, part, strict=True)))
+        )
+        return on_host(torch.stack(energy.gaps(part.image, part.dual), 1))
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         return torch.empty_like(self._layout).copy_(self._state.image), self._state.dual.clone() if with_dual else None
 
 
 class FusedRun:
-    """A run in the workspace of the fused kernels."""
+    """A run in the workspace of the fused kernels. `peaks` holds each sample's largest magnitude."""
 
-    def __init__(self, energy: Energy, solver: Solver, start: Start, peaks: Tensor) -> None:
+    def __init__(self, energy: Energy, solver: Solver, start: Start, peaks: np.ndarray) -> None:
         from ctv_torch.kernels.batch import Batch
         from ctv_torch.kernels.forward import Iteration
 
-        self._energy, self._solver = energy, solver
+        self._energy, self._solver, self._steps = energy, solver, np.zeros((0, 4))
         self._iteration = Iteration(
             Batch(energy.data, energy.weight, *kernel_arguments(energy, solver.form)), peaks, start
         )
 
-    def advance(self, first: int, stop: int, active: Tensor) -> None:
-        earlier = min(first, 1)  # A row of the recurrence may depend on the sizes of the iteration before.
-        steps = self._solver.recurrence(self._solver.sizes(self._energy, stop, first - earlier))[earlier:]
-        self._iteration.advance(steps.numpy(), active.numpy())
-
-    def gaps(self) -> Tensor:
-        return torch.from_numpy(self._iteration.gaps)
+    def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
+        if stop > len(self._steps):
+            self._steps = self._solver.recurrence(self._solver.sizes(self._energy, 2 * stop + 100)).numpy()
+        return self._iteration.advance(self._steps[first:stop], active)
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
-        data = self._energy.data
-        dual = data.new_empty(*data.shape[:2], 2, *data.shape[2:]) if with_dual else None
-        return self._iteration.result(dual), dual
+        return self._iteration.result(with_dual)
 
 
 class FinishedRun:
@@ -81,11 +78,8 @@ class FinishedRun:
     def __init__(self, image: Tensor, dual: Tensor) -> None:
         self._image, self._dual = image, dual
 
-    def advance(self, first: int, stop: int, active: Tensor) -> None:
-        """Nothing is left to do."""
-
-    def gaps(self) -> Tensor:
-        return torch.zeros(len(self._image), 2, dtype=torch.float64, device="cpu")
+    def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
+        return np.zeros((active.sum(), 2))
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         return self._image.clone(), self._dual.clone() if with_dual else None

@@ -1,0 +1,27 @@
+"""The `ctv` command. Each subcommand imports PyTorch only when it runs, so that help and errors come at once."""
+
+import signal
+import sys
+from collections.abc import Sequence
+
+from ctv_torch import __version__
+from ctv_torch.cli import demo, denoise
+from ctv_torch.cli.terminal import CommandError, Parser, report_error
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = Parser(prog="ctv", description="Restore images with collaborative total variation.")
+    parser.add_argument("--version", action="version", version=f"ctv {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (demo, denoise):
+        command.register(commands)
+    options = parser.parse_args(arguments)
+    try:
+        return options.run(options)
+    except CommandError as error:
+        report_error(str(error))
+        return 1
+    except KeyboardInterrupt:
+        print("ctv: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT

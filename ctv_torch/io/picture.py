@@ -1,0 +1,25 @@
+"""An image file's pixels, and what else it holds that should survive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+
+
+class ImageFileError(ValueError):
+    """A file can't be read or written as an image. The message names the file and the cause."""
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Upright pixels `(H, W, C)` and alpha `(H, W)` in uint8 or uint16. Four channels are CMYK."""
+
+    pixels: np.ndarray
+    alpha: np.ndarray | None = None
+    icc_profile: bytes | None = None
+    #: The EXIF block, from its TIFF header on.
+    exif: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    #: A PNG's chunks that describe its colours or hold text, as names and contents.
+    png_chunks: tuple[tuple[bytes, bytes], ...] = ()

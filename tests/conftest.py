@@ -1,0 +1,21 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_kernel_cache(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    os.environ["CTV_CACHE_DIR"] = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "kernels")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_on_one_thread():
+    """The tests run in parallel processes, so those that are about threads ask for more."""
+    torch.manual_seed(0)
+    torch.set_num_threads(1)

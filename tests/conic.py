@@ -1,0 +1,71 @@
+"""The norms and problems, written again from their definitions for CVXPY. Nothing here uses the package."""
+
+import itertools
+import re
+import warnings
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+
+def _reduce(entries, exponent):
+    """The norm across a list of expressions, for each pixel."""
+    return cp.norm(cp.vstack(entries), {"1": 1, "2": 2, "inf": "inf"}[exponent], axis=0)
+
+
+def collaborative_norm(name, jacobian, weight):
+    """`jacobian[c][d]` is a vector over the pixels, and `weight` is a number or such a vector."""
+    pixels = jacobian[0][0].shape[0]
+    if name in ("s1", "sinf"):
+        matrices = [cp.bmat([[entry[n] for entry in row] for row in jacobian]) for n in range(pixels)]
+        values = cp.hstack([cp.normNuc(matrix) if name == "s1" else cp.sigma_max(matrix) for matrix in matrices])
+        return cp.sum(cp.multiply(weight, values))
+    first, second, _ = re.findall(r"inf|\d", name)
+    if name.endswith("_dpc"):
+        return weight * cp.norm(cp.hstack([cp.sum(_reduce(row, first)) for row in jacobian]), 2)
+    groups = jacobian if name.endswith("_dcp") else list(zip(*jacobian, strict=True))
+    return cp.sum(cp.multiply(weight, _reduce([_reduce(list(group), first) for group in groups], second)))
+
+
+def minimise(objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    return problem.value
+
+
+def prox(name, a, weight):
+    """`a` is `(C, D, pixels)`."""
+    x = [[cp.Variable(a.shape[2]) for _ in range(a.shape[1])] for _ in range(a.shape[0])]
+    distance = sum(cp.sum_squares(x[c][d] - a[c, d]) for c, d in itertools.product(*map(range, a.shape[:2])))
+    minimise(distance / 2 + collaborative_norm(name, x, weight))
+    return np.array([[entry.value for entry in row] for row in x])
+
+
+def value(name, a):
+    return collaborative_norm(name, [[cp.Constant(entry) for entry in row] for row in a], 1.0).value
+
+
+def difference_matrices(space, spacing=None):
+    matrices = []
+    for axis, size in enumerate(space):
+        forward = sparse.lil_matrix(np.eye(size, k=1) - np.eye(size))
+        forward[-1] = 0
+        before, after = (sparse.eye(int(np.prod(part))) for part in (space[:axis], space[axis + 1 :]))
+        matrices.append(sparse.kron(sparse.kron(before, forward), after) / (spacing[axis] if spacing else 1))
+    return matrices
+
+
+def total_variation(name, u, space, weight, spacing=None):
+    """`u` is an expression of shape `(C, pixels)`."""
+    jacobian = [[matrix @ u[c] for matrix in difference_matrices(space, spacing)] for c in range(u.shape[0])]
+    return collaborative_norm(name, jacobian, np.ravel(weight) if np.ndim(weight) else weight)
+
+
+def denoise(name, image, weight, spacing=None):
+    """`image` is `(C, *space)`."""
+    data = image.reshape(len(image), -1)
+    u = cp.Variable(data.shape)
+    minimise(cp.sum_squares(u - data) / 2 + total_variation(name, u, image.shape[1:], weight, spacing))
+    return u.value.reshape(image.shape)
