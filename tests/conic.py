@@ -31,7 +31,10 @@ def collaborative_norm(name, jacobian, weight):
 def minimise(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with warnings.catch_warnings(action="ignore"):
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        for tol in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):  # Take the tightest that the solver can meet.
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+            if problem.status == cp.OPTIMAL:
+                break
     return problem.value
 
 

@@ -156,7 +156,8 @@ class Lanes:
         return (self < other).choose(self, other)
 
     def __abs__(self) -> "Lanes":
-        return self._intrinsic("fabs").moving(self.tangent and self.tangent.times_sign(self))
+        size = self._intrinsic("fabs")
+        return size.moving(self.tangent and (size > 0).choose(self.tangent.times_sign(self)))
 
     def times_sign(self, other: "Lanes") -> "Lanes":
         """This value, negated where the sign bit of `other` is set."""

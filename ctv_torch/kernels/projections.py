@@ -62,7 +62,7 @@ def _columns(a: Jacobian) -> tuple[Magnitudes, Magnitudes]:
 
 def _soft_threshold(a: Jacobian, threshold: Pair | Lanes) -> Jacobian:
     def shrink(entry: Lanes, by: Lanes) -> Lanes:
-        return (abs(entry) >= by).choose(abs(entry) - by).times_sign(entry)
+        return (abs(entry) >= by).choose(entry - by.times_sign(entry))
 
     return a.map(lambda d: d.map(shrink, threshold))
 

@@ -91,7 +91,7 @@ class CTVDenoiser(Weighted):
         solver, fused = get_solver(self.solver, norm), use_fused(self.backend, energy) and x.shape[0] > 0
         sizes = solver.sizes(energy, self.iterations)
         if self.log_step_gains is not None:
-            sizes = sizes * gain(self.log_step_gains).to(sizes)
+            sizes = sizes * gain(self.log_step_gains, limit=6).to(sizes)
         if not fused:
             energy = Energy(data.contiguous(), energy.weight, norm, energy.operator)
         image = (unrolled.unroll if self.backward == "unrolled" else implicit.minimise)(energy, solver, sizes, fused)

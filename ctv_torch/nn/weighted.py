@@ -8,13 +8,10 @@ from torch import Tensor, nn
 from ctv_torch.inputs.checks import check_choice, computing_dtype
 from ctv_torch.inputs.weights import Weight, check_weight_values, weight_tensor
 
-# Gains stop at e to this power, so that no optimiser step can overflow them.
-_LARGEST_LOG_GAIN = 20.0
 
-
-def gain(log_gain: Tensor) -> Tensor:
-    """A positive factor that is exactly one at zero."""
-    return log_gain.to(computing_dtype(log_gain.dtype)).clamp(-_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN).exp()
+def gain(log_gain: Tensor, limit: float) -> Tensor:
+    """A positive factor that is exactly one at zero. It stops at `exp(±limit)`, so that nothing can overflow it."""
+    return log_gain.to(computing_dtype(log_gain.dtype)).clamp(-limit, limit).exp()
 
 
 def check_learn(learn: str | Iterable[str], choices: Collection[str]) -> tuple[str, ...]:
@@ -44,7 +41,7 @@ class Weighted(nn.Module):
     @property
     def weight(self) -> Tensor:
         """The layer's own weight, which is never negative."""
-        return self.initial_weight * gain(self.log_weight_gain)
+        return self.initial_weight * gain(self.log_weight_gain, limit=20)
 
     def _weight_for(self, weight: Weight | None, like: Tensor) -> Tensor:
         """The weight of one call. A tensor's values can't be checked, so negative ones count as zero."""

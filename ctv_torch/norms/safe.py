@@ -17,7 +17,7 @@ def length(a: Tensor, dims: int | tuple[int, ...]) -> Tensor:
 
 def quotient(top: Tensor, bottom: Tensor, wanted: Tensor | None = None) -> Tensor:
     """`top / bottom` where `wanted` (by default, where `bottom` is not zero), and zero elsewhere."""
-    wanted = bottom != 0 if wanted is None else wanted
+    wanted = ~(bottom.abs() < torch.finfo(bottom.dtype).tiny) if wanted is None else wanted
     return torch.where(wanted, top / torch.where(wanted, bottom, 1), 0)
 
 

@@ -6,10 +6,12 @@ from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.solvers.backends import runs_eagerly
 from ctv_torch.solvers.driver import MAX_ITER, Driver, Options
 from ctv_torch.solvers.problem import Energy
 
 
+@runs_eagerly
 def denoise(
     image: ImageT,
     weight: Weight,

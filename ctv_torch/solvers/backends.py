@@ -1,5 +1,9 @@
 """The choice between the `torch` and the `fused` back end."""
 
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
 import torch
 
 from ctv_torch.inputs.checks import check_choice
@@ -10,6 +14,8 @@ from ctv_torch.operators.grid import Gradient
 from ctv_torch.solvers.problem import Energy
 
 BACKENDS = ("auto", "torch", "fused")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def check_backend(backend: str, norm: Norm, operator: Operator) -> bool:
@@ -45,6 +51,16 @@ def needs_plain_operations() -> bool:
         or torch.compiler.is_exporting()
         or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
     )
+
+
+def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep `torch.compile` out of a function that stops on tensors' values, without importing the compiler for it."""
+
+    @functools.wraps(function)
+    def eager(*arguments: P.args, **options: P.kwargs) -> T:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **options)
+
+    return eager
 
 
 def kernel_arguments(energy: Energy, form: str) -> tuple[str, str, tuple[float, ...]]:

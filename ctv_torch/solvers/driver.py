@@ -74,7 +74,7 @@ class Driver:
         for mask, dtype in ((~flat & ~precise, energy.data.dtype), (~flat & precise, torch.float64)):
             if mask.any():
                 self._add_group(np.flatnonzero(mask), dtype, start, peaks[mask])
-        at_once = flat | (strength == 0) | (start is not None)
+        at_once = flat | (start is not None) | ((strength == 0) & (not unrolled.wants_gradients(energy.weight)))
         self._checks = np.where(at_once, 0, loop.FIRST_CHECK) + (0 if options.tol > 0 else np.inf)
 
     def run(self, watch: Callable[[Progress], bool] | None = None) -> Progress:
@@ -89,7 +89,7 @@ class Driver:
                 f"{late.sum()} of {len(late)} samples did not converge in max_iter={max_iter} iterations: the error is "
                 f"proven to be below {bound:.2g} of the data range, but tol={tol:g}. Raise max_iter or tol."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return progress
 
     def converged(self, progress: Progress) -> np.ndarray:

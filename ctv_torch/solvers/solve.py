@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import check_finite, check_float_tensor
+from ctv_torch.solvers.backends import runs_eagerly
 from ctv_torch.solvers.driver import MAX_ITER, Driver, Options
 from ctv_torch.solvers.loop import Progress
 from ctv_torch.solvers.problem import Energy, Problem
@@ -32,6 +33,7 @@ class Solution:
     converged: Tensor
 
 
+@runs_eagerly
 def solve(
     problem: Problem,
     *,

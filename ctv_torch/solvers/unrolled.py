@@ -29,6 +29,8 @@ def unroll(
     if fused:
         return _FusedUnroll.apply(energy.data, energy.weight, sizes, energy, solver)
     state = State.start(energy, start)
+    if not len(sizes):  # The result is the start, but autograd should still find its inputs.
+        return state.image + 0 * (energy.data + energy.weight + sizes.sum())
     if needs_plain_operations() or not wants_gradients(energy.data, energy.weight, sizes):
         return solver.run(energy, state, sizes).image
 
@@ -37,7 +39,7 @@ def unroll(
 
     for rows in sizes.split(max(math.isqrt(len(sizes) // _TAPE_TO_STATE), 1)):
         state = State(*checkpoint(segment, rows, *state, use_reentrant=False, preserve_rng_state=False))
-    return state.image if len(sizes) else state.image.clone()
+    return state.image
 
 
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> Sequence[Tensor]:

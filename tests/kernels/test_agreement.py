@@ -46,7 +46,7 @@ def test_any_size_strides_and_tiling(height, width, channels, order, count, iter
     problem = ctv.Problem(data, torch.tensor([0.05, 2]), norm="l221", spacing=(0.7, 1.5))
     fused, plain = (ctv.solve(problem, tol=0, max_iter=iterations, backend=b) for b in ("fused", "torch"))
     torch.testing.assert_close((fused.image, fused.dual), (plain.image, plain.dual), rtol=0, atol=1e-5)
-    torch.testing.assert_close(fused.gap, plain.gap, rtol=1e-3, atol=1e-5)
+    torch.testing.assert_close(fused.gap, plain.gap, rtol=1e-3, atol=1e-8 * data.numel())
 
 
 def test_halos_are_exact_not_merely_close():

@@ -188,7 +188,8 @@ def test_forked_workers_after_the_parent_has_used_the_layer():
             torch.set_num_threads(1 + torch.utils.data.get_worker_info().id)
             return layer(items[0][None])
 
-        loader = torch.utils.data.DataLoader(images, num_workers=2, collate_fn=collate, multiprocessing_context="fork", timeout=60)
+        options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
+        loader = torch.utils.data.DataLoader(images, collate_fn=collate, **options)
         print(torch.equal(torch.cat(list(loader)), expected), torch.get_num_threads())
     """
     assert run_python(code) == "True 2"

@@ -34,7 +34,9 @@ def test_first_and_second_derivatives_match_finite_differences(name, shape):
 def test_the_derivative_at_ties_is_the_true_one(name, shape):
     """Equal entries and equal singular values are no kinks of a projection, so finite differences apply."""
     radius = torch.tensor(0.37, dtype=torch.float64, requires_grad=True)
-    assert gradcheck(ctv.get_norm(name).project_dual, (degenerate(*shape).requires_grad_(), radius), atol=1e-4)
+    a = degenerate(*shape)
+    a = a if name.startswith("s") else a[..., [0, 1, 3]]  # A whole group of zeros can be a kink.
+    assert gradcheck(ctv.get_norm(name).project_dual, (a.requires_grad_(), radius), atol=1e-4)
 
 
 @every_norm

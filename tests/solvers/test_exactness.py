@@ -35,7 +35,7 @@ def test_signals_volumes_spacing_and_maps(norm, space, spacing):
 
 
 def test_the_weight_means_what_it_does_in_scikit_image():
-    np.testing.assert_allclose(ctv.denoise(np.array([0.0, 1.0]), 0.1, spatial_dims=1), [0.1, 0.9], atol=1e-5)
+    np.testing.assert_allclose(ctv.denoise(np.array([0.0, 1.0]), 0.1, spatial_dims=1, tol=1e-5), [0.1, 0.9], atol=1e-5)
     image = photograph(24, 24, 0.1, torch.float64)[0].permute(1, 2, 0).numpy()
     peer = denoise_tv_chambolle(image, 0.1, eps=0, max_num_iter=5000, channel_axis=-1)
     assert rms(ctv.denoise(image, 0.1, norm="channelwise", tol=1e-5), peer) < 1e-4
