@@ -4,12 +4,16 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ctv_torch import nn
+    from ctv_torch import nn, operators
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
     from ctv_torch.operators.grid import divergence, gradient
+    from ctv_torch.restore.choose import choose_weight
+    from ctv_torch.restore.deblur import deblur
     from ctv_torch.restore.denoise import denoise
-    from ctv_torch.restore.measure import total_variation
+    from ctv_torch.restore.inpaint import inpaint
+    from ctv_torch.restore.measure import estimate_noise, total_variation
+    from ctv_torch.restore.reconstruct import reconstruct
     from ctv_torch.solvers.driver import ConvergenceWarning
     from ctv_torch.solvers.problem import Problem
     from ctv_torch.solvers.solve import Solution, solve
@@ -21,11 +25,17 @@ __all__ = [
     "ConvergenceWarning",
     "Problem",
     "Solution",
+    "choose_weight",
+    "deblur",
     "denoise",
     "divergence",
+    "estimate_noise",
     "get_norm",
     "gradient",
+    "inpaint",
     "nn",
+    "operators",
+    "reconstruct",
     "solve",
     "total_variation",
 ]
@@ -35,6 +45,11 @@ _HOMES = {
     "ConvergenceWarning": "solvers.driver",
     "Problem": "solvers.problem",
     "Solution": "solvers.solve",
+    "choose_weight": "restore.choose",
+    "deblur": "restore.deblur",
+    "estimate_noise": "restore.measure",
+    "inpaint": "restore.inpaint",
+    "reconstruct": "restore.reconstruct",
     "denoise": "restore.denoise",
     "divergence": "operators.grid",
     "get_norm": "norms.table",

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 
 NINE = ("l111", "l211", "l221", "linf11", "linf21", "linfinf1", "l2inf1_dcp", "s1", "sinf")
-THREADS = 2
+THREADS = int(os.environ.get("OMP_NUM_THREADS", 2))
 
 
 def parser(description):
@@ -25,14 +25,55 @@ def parser(description):
     return result
 
 
+def run_parts(description, *parts):
+    """Call each part with the data folder, or only those that the command line names."""
+    arguments = parser(description)
+    arguments.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts], help="the parts to run")
+    options = arguments.parse_args()
+    for part in parts:
+        if not options.only or part.__name__ in options.only:
+            part(options.data)
+
+
+def read(path):
+    """A photograph as float32 `(H, W, 3)` on the 0–1 scale."""
+    return np.asarray(Image.open(path).convert("RGB"), np.float32) / 255
+
+
 def kodak(data, number):
-    """A Kodak photograph as float32 `(H, W, 3)` on the 0–1 scale."""
-    return np.asarray(Image.open(data / "kodak" / f"kodim{number:02}.png").convert("RGB"), np.float32) / 255
+    return read(data / "kodak" / f"kodim{number:02}.png")
+
+
+def centre(image, side):
+    top, left = ((size - side) // 2 for size in image.shape[:2])
+    return image[top : top + side, left : left + side]
 
 
 def with_noise(image, level, seed=0):
     """Add unclipped Gaussian noise, whose `level` is on the 0–255 scale."""
     return image + np.random.default_rng(seed).normal(0, level / 255, image.shape).astype(np.float32)
+
+
+def with_impulses(image, share, seed=0):
+    """Salt and pepper, drawn for each channel separately."""
+    draws = np.random.default_rng(seed).random(image.shape)
+    return np.where(draws < share, draws < share / 2, image).astype(np.float32)
+
+
+def gaussian_kernel(sigma, size):
+    profile = np.exp(-((np.arange(size) - size // 2) ** 2) / (2 * sigma**2))
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def scribbles(image, target_psnr, seed=0):
+    """A mask of wandering strokes, three pixels wide, which brings `image` to this PSNR when they are painted black."""
+    random, (height, width) = np.random.default_rng(seed), image.shape[:2]
+    canvas = Image.new("1", (width, height))
+    while psnr(image * ~np.array(canvas)[..., None], image) > target_psnr:
+        headings = random.uniform(0, 2 * np.pi) + np.cumsum(random.normal(0, 0.3, 20))
+        path = random.uniform(0, (width, height)) + 4 * np.cumsum([np.cos(headings), np.sin(headings)], 1).T
+        ImageDraw.Draw(canvas).line(path.ravel().tolist(), 1, width=3)
+    return np.array(canvas)
 
 
 def eight_bit(image):

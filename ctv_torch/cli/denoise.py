@@ -18,7 +18,7 @@ def register(commands: Any) -> None:
         "denoise",
         help="denoise PNG and JPEG files",
         description="Denoise PNG and JPEG files. Bit depth, transparency, colour profile and EXIF data are kept.",
-        epilog="example:\n  ctv denoise noisy.png -o clean.png --weight 0.1",
+        epilog="example:\n  ctv denoise noisy.png -o clean.png",
     )
     parser.add_argument("inputs", metavar="INPUT", type=Path, nargs="+", help="image files, or folders of them")
     parser.add_argument("-o", "--output", required=True, help="a file, or a folder if there are several inputs")
@@ -26,8 +26,7 @@ def register(commands: Any) -> None:
         "--weight",
         metavar="W",
         type=non_negative,
-        required=True,
-        help="larger is smoother; start from the noise level, with white as 1",
+        help="larger is smoother, with white as 1 (default: chosen from the noise in each file)",
     )
     names = (*NORMS, *ALIASES)
     parser.add_argument("--norm", metavar="N", choices=names, default="s1", help=f"{', '.join(names)} (default: s1)")
@@ -61,9 +60,11 @@ def _denoise_file(source: Path, target: Path, options: argparse.Namespace) -> No
     denoise, started = ctv.denoise, time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ctv.ConvergenceWarning)
-        pixels = denoise(picture.pixels, options.weight, norm=options.norm, channel_axis=-1)
+        settings: dict[str, Any] = {"norm": options.norm, "channel_axis": -1}
+        weight = float(ctv.choose_weight(picture.pixels, **settings)) if options.weight is None else options.weight
+        pixels = denoise(picture.pixels, weight, **settings)
     seconds = time.perf_counter() - started
     notes = write(target, replace(picture, pixels=pixels), overwrite=options.overwrite)
-    say(f"{source} -> {target} ({options.norm}, weight {options.weight:.3g}, {seconds:.2f} s)")
+    say(f"{source} -> {target} ({options.norm}, weight {weight:.3g}, {seconds:.2f} s)")
     for note in (*(str(warning.message) for warning in caught), *notes):
         report_note(f"{target}: {note}")

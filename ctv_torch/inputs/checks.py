@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 Spacing = float | Sequence[float] | None
+Bounds = tuple[float | None, float | None] | None
 
+_REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
 _SPACE_AXES = {1: "L", 2: "H, W", 3: "D, H, W"}
 
 
@@ -60,12 +62,11 @@ def check_spacing(spacing: Spacing, spatial_dims: int) -> tuple[float, ...]:
 
 
 def check_float_tensor(name: str, value: object) -> Tensor:
-    """Return `value` if it is a real floating-point tensor."""
+    """Return `value` if it is a real or complex floating-point tensor."""
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(value).__name__}. Convert it with torch.as_tensor.")
-    if not value.is_floating_point():
-        advice = "Pass its real and imaginary parts as channels" if value.is_complex() else f"Pass {name}.float()"
-        raise TypeError(f"{name} must be a real floating-point tensor, not {value.dtype}. {advice}.")
+    if not (value.is_floating_point() or value.is_complex()):
+        raise TypeError(f"{name} must be a floating-point tensor, not {value.dtype}. Pass {name}.float().")
     return value
 
 
@@ -83,7 +84,8 @@ def check_batch(name: str, value: object, spatial_dims: int, leading: tuple[str,
 
 
 def extremes(data: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sample's minimum and maximum: `(B, ...) -> (B,), (B,)`."""
+    """Each sample's minimum and maximum, over real and imaginary parts: `(B, ...) -> (B,), (B,)`."""
+    data = torch.view_as_real(data.resolve_conj()) if data.is_complex() else data
     # Reducing in memory order keeps channels-last data as fast as planar data.
     order = sorted(range(1, data.ndim), key=data.stride, reverse=True)
     samples, axes = data.detach().permute(0, *order), tuple(range(1, data.ndim))
@@ -99,5 +101,31 @@ def check_finite(name: str, data: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def computing_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The dtype that data of `dtype` is computed in: float64 for itself, and float32 for all else."""
-    return torch.float64 if dtype == torch.float64 else torch.float32
+    """The dtype that data of `dtype` is computed in: double precision for itself, and single for all else."""
+    return (
+        dtype if dtype in (torch.float64, torch.complex128) else torch.complex64 if dtype.is_complex else torch.float32
+    )
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of the real part."""
+    return _REAL.get(dtype, dtype)
+
+
+def check_bounds(bounds: Bounds) -> tuple[float, float] | None:
+    """Return the lowest and highest value, with an infinity for an open side, or None if both are open."""
+    if bounds is None:
+        return None
+    if not (
+        isinstance(bounds, (tuple, list))
+        and len(bounds) == 2
+        and all([x is None or isinstance(x, (int, float, Real)) for x in bounds])
+    ):  # noqa: C419
+        raise TypeError(f"bounds must be a pair (low, high) of numbers or None, not {bounds!r}.")
+    low, high = (
+        -math.inf if bounds[0] is None else float(bounds[0]),
+        math.inf if bounds[1] is None else float(bounds[1]),
+    )
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise ValueError(f"bounds must have low <= high, with a finite value between them, not {tuple(bounds)}.")
+    return None if (low, high) == (-math.inf, math.inf) else (low, high)

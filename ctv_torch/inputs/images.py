@@ -78,7 +78,9 @@ class UserImage:
         self._image = image
         pixels = _as_tensor(image)
         shape = tuple(pixels.shape)
-        self._dtype = pixels.dtype
+        self._dtype, self._integer = pixels.dtype, pixels.dtype in _SMALL_INTEGERS
+        #: Whether the result can carry gradients.
+        self.differentiable = isinstance(image, Tensor) and not self._integer
         if isinstance(image, Image.Image):
             if spatial_dims != 2:
                 raise ValueError(f"A PIL image has two spatial axes, so spatial_dims must be 2, not {spatial_dims}.")
@@ -93,14 +95,13 @@ class UserImage:
         if isinstance(image, Image.Image) and image.mode in ("LA", "RGBA"):
             pixels = pixels[..., :-1]
         self.batch = self.layout.to_batch(pixels).to(computing_dtype(self._dtype))
-        if not self._dtype.is_floating_point:
+        if self._integer:
             self.batch /= torch.iinfo(self._dtype).max
 
     def weight(self, weight: Weight) -> Tensor:
         """Return `weight` as `(1,)`, `(B,)` or a map with batch and channel axes."""
         tensor = weight_tensor(weight, self.batch)
-        if not (isinstance(self._image, Tensor) and self._dtype.is_floating_point):
-            tensor = tensor.detach()  # Such a result can't carry gradients.
+        tensor = tensor if self.differentiable else tensor.detach()
         samples, _, *space = self.batch.shape
         like_image = self.layout.from_batch(self.batch[:, :1]).shape
         if tensor.ndim == 0:
@@ -119,9 +120,28 @@ class UserImage:
             f"weight has shape {tuple(tensor.shape)}. Pass a number, {per_sample}or a map of shape {maps}."
         )
 
+    def mask(self, missing: Tensor) -> Tensor:
+        """Return booleans that are shaped like the space, or laid out like the image, as `(B or 1, C or 1, *space)`."""
+        space, full = tuple(self.batch.shape[2:]), tuple(self.layout.from_batch(self.batch).shape)
+        missing = missing.to(self.batch.device)
+        if missing.shape == space:
+            return missing[None, None]
+        if missing.ndim == self.layout.rank:
+            mask = self.layout.to_batch(missing)
+            if mask.shape[2:] == space and all(n in (1, m) for n, m in zip(mask.shape, self.batch.shape, strict=True)):
+                return mask
+        raise ValueError(
+            f"missing has shape {tuple(missing.shape)}, but must be {space}, or {full} with one channel or all."
+        )
+
+    def per_sample(self, values: Tensor) -> Any:
+        """Return `(B,)` values as a scalar if the image has no batch axis, and in NumPy unless it is a tensor."""
+        value = values if self.layout.batched else values[0]
+        return value if isinstance(self._image, Tensor) else value.numpy()[()]
+
     def restore(self, batch: Tensor) -> Any:
         """Return `batch`, which may be overwritten, with the image's type, layout and dtype."""
-        if not self._dtype.is_floating_point:
+        if self._integer:
             limits = torch.iinfo(self._dtype)
             batch = batch.mul_(limits.max).round_().clamp_(limits.min, limits.max)
         pixels = self.layout.from_batch(batch.to(self._dtype))
@@ -162,7 +182,7 @@ def _as_tensor(image: object) -> Tensor:
     if isinstance(image, np.ndarray):
         if np.ma.is_masked(image):
             raise ValueError("image has masked values. Fill them first, for example with image.filled(0).")
-        if image.dtype.kind not in "iuf" or image.dtype.itemsize > 8:
+        if image.dtype.kind not in "iufc" or image.real.dtype.itemsize > 8:
             raise _dtype_error(image.dtype, "image.astype('float32')")
         shareable = all(stride >= 0 and stride % image.itemsize == 0 for stride in image.strides)
         if not (shareable and image.flags.writeable and image.flags.aligned and image.dtype.isnative):
@@ -172,13 +192,13 @@ def _as_tensor(image: object) -> Tensor:
         tensor, conversion = image, "image.float()"
     else:
         raise TypeError(f"image must be a torch.Tensor, a NumPy array or a PIL image, not {type(image).__name__}.")
-    if not (tensor.is_floating_point() or tensor.dtype in _SMALL_INTEGERS):
+    if not (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype in _SMALL_INTEGERS):
         raise _dtype_error(image.dtype, conversion)
     return tensor
 
 
 def _dtype_error(dtype: object, conversion: str) -> TypeError:
     return TypeError(
-        f"image has dtype {dtype}, but must hold real floats or integers of up to 16 bits. "
+        f"image has dtype {dtype}, but must hold floats or integers of up to 16 bits. "
         f"Convert it with {conversion}, and give the weight on the scale of its values."
     )

@@ -12,7 +12,8 @@ Weight = float | Sequence[float] | np.ndarray | Tensor
 
 
 def weight_tensor(weight: Weight, like: Tensor, name: str = "weight") -> Tensor:
-    """Return `weight` in its own shape, with the dtype and device of `like`."""
+    """Return `weight` in its own shape, with the real dtype and the device of `like`."""
+    like = like.real
     if isinstance(weight, Tensor):
         if weight.is_complex():
             raise TypeError(f"{name} must be real, not {weight.dtype}.")

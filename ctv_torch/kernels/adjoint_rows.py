@@ -55,6 +55,7 @@ def reverse(row: Row) -> None:
             here.set("data", c, here.get("data", c) + target)
             here.set("image", c, image + ahead - target)
             here.set("ahead", c, dual_step * by_scaled_ahead)
+            pixels.prefetch_tape(c)
             if not variant.step_gradients:
                 return ()
             correction = tape.get("correction", c)

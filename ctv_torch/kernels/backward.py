@@ -15,7 +15,7 @@ from ctv_torch.kernels.batch import Batch
 from ctv_torch.kernels.workspace import Workspace, aligned_bytes
 
 #: A tape may be this large for each thread before iterations are recomputed in its place.
-_TAPE_BYTES = 4 << 20
+_TAPE_BYTES = 24 << 20
 #: Planes are taken together until they hold this many values for each thread, to spread the cost of a call.
 _LEAST_VALUES = 1 << 14
 _MOST_CHECKPOINTS = 16
@@ -65,6 +65,8 @@ class _Reversal:
 
     def __init__(self, batch: Batch, planes: np.ndarray, steps: np.ndarray, step_gradients: bool) -> None:
         variant = batch.variant._replace(step_gradients=step_gradients)
+        if variant.channels != 1:  # With their tangents, doubled vectors wouldn't fit in the registers.
+            variant = variant._replace(vector_bytes=min(variant.vector_bytes, 64))
         self._space = space = Workspace(variant, planes, batch.plane_shape, batch.spacing)
         self.adjoint = Workspace(variant, planes, batch.plane_shape, batch.spacing, like=space, adjoint=True)
         self._start, self._count = batch.start(space), len(steps)

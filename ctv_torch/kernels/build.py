@@ -14,6 +14,7 @@ _ROWS: dict[str, Callable[..., None]] = {
     "load": transfer_rows.load,
     "store": transfer_rows.store,
     "iterate": rows.iterate,
+    "iterate_prox": rows.iterate_prox,
     "measure_gap": rows.measure_gap,
     "reverse": adjoint_rows.reverse,
     "iterate_linearised": adjoint_rows.iterate_linearised,

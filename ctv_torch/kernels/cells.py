@@ -12,6 +12,7 @@ from ctv_torch.kernels.variant import Fields, Variant, state_fields, tape_fields
 
 _POINTER, _DOUBLE = ir.PointerType(), ir.DoubleType()
 _RECORDS: dict[str, np.dtype] = {"job": records.JOB, "plane": records.PLANE, "stage": records.STAGE}
+_TAPE_LEAD_BYTES = 2048
 _COUNTS = ("width", "first", "last")
 
 
@@ -91,11 +92,11 @@ class Cell:
     def get(self, name: str, channel: Index = 0) -> Lanes:
         """Load a field."""
         code = self.row.code
-        return Lanes(code, code.builder.load(self._address(name, channel), typ=code.vector, align=32))
+        return Lanes(code, code.builder.load(self.address(name, channel), typ=code.vector, align=32))
 
     def set(self, name: str, channel: Index, value: Lanes) -> None:
         """Store a field."""
-        self.row.builder.store(value.ir, self._address(name, channel), align=32)
+        self.row.builder.store(value.ir, self.address(name, channel), align=32)
 
     def get_pair(self, name: str, channel: Index) -> Pair:
         """Load the two components of a field."""
@@ -106,7 +107,8 @@ class Cell:
         self.set(f"{name}_y", channel, value.y)
         self.set(f"{name}_x", channel, value.x)
 
-    def _address(self, name: str, channel: Index) -> ir.Value:
+    def address(self, name: str, channel: Index) -> ir.Value:
+        """Where a field is."""
         (shared, own), size = self.fields, self.row.variant.vector_bytes
         if name in shared:
             return self.row.offset(self.pointer, shared.index(name) * size)
@@ -148,9 +150,18 @@ class Pixels:
     def prefetch(self, channel: Index) -> None:
         """Start to fetch a share of the row that enters the sweep next."""
         row, size = self.row, self.row.variant.vector_bytes
-        pointer = row.offset(row.offset(row.arguments["upcoming"], self.number, row.channel_count, size), channel, size)
+        pointer = row.offset(row.arguments["upcoming"], self.number, row.channel_count, size)
+        self._fetch(row.offset(pointer, channel, size), size)
+
+    def prefetch_tape(self, channel: Index) -> None:
+        """Start to fetch the tape a few cells on. A sweep reads too many tapes at once for the processor to follow."""
+        first = self.tape.address(self.tape.fields.own[0], channel)
+        self._fetch(self.row.offset(first, _TAPE_LEAD_BYTES), len(self.tape.fields.own) * self.row.variant.vector_bytes)
+
+    def _fetch(self, pointer: ir.Value, size: int) -> None:
         for line in range(0, size, 64):
-            self.code.call("llvm.prefetch.p0", ir.VoidType(), row.offset(pointer, line), INT32(0), INT32(2), INT32(1))
+            address = self.row.offset(pointer, line)
+            self.code.call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
     def _window(self, left: Lanes, right: Lanes, start: int) -> Lanes:
         return Lanes(self.code, self.code.shuffle(left.ir, right.ir, range(start, start + self.code.lanes)))

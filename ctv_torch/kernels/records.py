@@ -24,8 +24,8 @@ JOB = _record(
 )
 
 #: The channels of one sample that the norm couples. `slot` is its place in the workspace,
-#: where images are held multiplied by `scale` and weights by `weight_scale`.
-PLANE = _record("slot sample group", "weight scale weight_scale")
+#: where images are held multiplied by `scale`, and weights and duals by `weight_scale`. The rest is for the prox form.
+PLANE = _record("slot sample group", "weight scale weight_scale dual_step step low high")
 
 #: One pass of a row function over a tile. `reach` is how many rows of the halo it has to cover.
 #: `side` is an image or a tape that it reads or writes, and the strides, in bytes, say where each row is there.

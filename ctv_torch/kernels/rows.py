@@ -12,14 +12,17 @@ One pass does both halves in place. The gradient reads `ahead` below and to the 
 divergence reads `dual` above and to the left, which are already new.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from ctv_torch.kernels.cells import Pixels, Row
-from ctv_torch.kernels.channels import Index
+from ctv_torch.kernels.channels import Channels, Index
 from ctv_torch.kernels.lanes import Lanes, Pair
 from ctv_torch.kernels.projections import PIXEL_NORMS, Jacobian
 
 Projection = Callable[[Pixels, Jacobian], Jacobian]
+T = TypeVar("T", Lanes, Pair)
 
 
 def iterate(row: Row, record: bool = False, project: Projection | None = None) -> None:
@@ -27,19 +30,21 @@ def iterate(row: Row, record: bool = False, project: Projection | None = None) -
     variant = row.variant
     dual_step = row.inverse_spacing * row.number("stage", "dual_step")
     momentum, relaxation, overshoot = (row.number("stage", name) for name in ("momentum", "relaxation", "overshoot"))
+    clip, extrapolation = _clipping(row), overshoot * relaxation.inverse() - 1
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
         here, channels = pixels.here, row.channels()
         old = channels.map(lambda c: here.get_pair("dual", c))
         velocity = channels.map(lambda c: old[c] - here.get_pair("previous", c))
         start = channels.map(lambda c: old[c] + velocity[c] * momentum) if variant.form == "momentum" else old
-        ascent = channels.map(lambda c: pixels.differences(lambda cell: cell.get("ahead", c)) * dual_step)
+        ascent = _slope(pixels, "ahead", dual_step)
         point = channels.map(lambda c: start[c] + ascent[c])
         dual = project(pixels, point) if project else _move_dual(row, point, ascent, pixels.weight())
+        target = _plus_divergence(pixels, "data", dual, row.inverse_spacing)
 
         def update(c: Index) -> Sequence[Lanes]:
             image = here.get("image", c)
-            correction = _target(pixels, c, dual[c]) - image
+            correction = target[c] - image
             if record:
                 pixels.tape.set_pair("point", c, point[c])
                 if variant.form == "semi-implicit":
@@ -51,10 +56,12 @@ def iterate(row: Row, record: bool = False, project: Projection | None = None) -
                         pixels.tape.set_pair("velocity", c, velocity[c])
             if variant.form == "momentum":
                 here.set_pair("previous", c, old[c])
+            new = clip(image + relaxation * correction)
+            ahead = new + extrapolation * (new - image) if variant.bounded else image + overshoot * correction
             here.set_pair("dual", c, dual[c])
-            here.set("ahead", c, image + overshoot * correction)
-            here.set("image", c, image + relaxation * correction)
-            pixels.prefetch(c)
+            here.set("ahead", c, ahead)
+            here.set("image", c, new)
+            (pixels.prefetch_tape if record or project else pixels.prefetch)(c)
             return ()
 
         return channels.fold(update)
@@ -62,20 +69,64 @@ def iterate(row: Row, record: bool = False, project: Projection | None = None) -
     row.for_each_cell(body)
 
 
-def measure_gap(row: Row) -> None:
-    """Sum `weight · norm(∇image) − ⟨dual, ∇image⟩`, which is not negative at any pixel, and `(target − image)²`."""
+def iterate_prox(row: Row, measure: bool) -> None:
+    """One iteration of PDHG with the prox of the variant's fidelity, and with each plane's own steps.
+
+    The stage's `overshoot` is the extrapolation. `measure` sums the squared changes of the image and the dual.
+    Without a fidelity, `image` becomes `Kᵀdual`, for an iteration that goes on outside.
+    """
+    variant, clip = row.variant, _clipping(row)
+    step, extrapolation = row.number("plane", "step"), row.number("stage", "overshoot")
+    dual_step, descent = row.inverse_spacing * row.number("plane", "dual_step"), row.inverse_spacing * step
+    # The l2 fidelity is quadratic, so its step has no units. The others' is a threshold on the image's scale.
+    strength = step * row.number("plane", "weight_scale") if variant.fidelity != "l2" else step
+    to_image_scale = -row.number("plane", "scale") * row.number("plane", "weight_scale").inverse()
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
-        channels = row.channels()
-        slope = channels.map(lambda c: pixels.differences(lambda cell: cell.get("image", c)) * row.inverse_spacing)
+        here, channels = pixels.here, row.channels()
+        old, ascent = channels.map(lambda c: here.get_pair("dual", c)), _slope(pixels, "ahead", dual_step)
+        dual = _move_dual(row, channels.map(lambda c: old[c] + ascent[c]), ascent, pixels.weight())
+        if variant.fidelity:
+            moved = _plus_divergence(pixels, "image", dual, descent)
+            residual = channels.map(lambda c: moved[c] - here.get("data", c))
+            kept = _shrink(
+                variant.fidelity,
+                residual,
+                channels.map(lambda c: strength * here.get("trust", c) if variant.masked else strength),
+            )
+            new = channels.map(lambda c: clip(here.get("data", c) + kept[c]))
+        else:
+            new = _plus_divergence(pixels, "data", dual, row.inverse_spacing * to_image_scale)
+
+        def update(c: Index) -> Sequence[Lanes]:
+            change, dual_change = new[c] - here.get("image", c), dual[c] - old[c]
+            here.set_pair("dual", c, dual[c])
+            here.set("ahead", c, new[c] + extrapolation * change)
+            here.set("image", c, new[c])
+            pixels.prefetch(c)
+            return (change * change, dual_change.dot(dual_change)) if measure else ()
+
+        return channels.fold(update)
+
+    row.for_each_cell(body, sums=2 * measure)
+
+
+def measure_gap(row: Row) -> None:
+    """Sum the two parts of the duality gap, neither of which is negative at any pixel. See `Energy.gaps`."""
+    clip = _clipping(row)
+
+    def body(pixels: Pixels) -> Sequence[Lanes]:
+        slope = _slope(pixels, "image", row.inverse_spacing)
+        dual = row.channels().map(lambda c: pixels.here.get_pair("dual", c))
+        target = _plus_divergence(pixels, "data", dual, row.inverse_spacing)
 
         def terms(c: Index) -> Sequence[Lanes]:
-            dual = pixels.here.get_pair("dual", c)
-            residual = _target(pixels, c, dual) - pixels.here.get("image", c)
-            return dual.dot(slope[c]), residual * residual
+            best, pairing = clip(target[c]), dual[c].dot(slope[c])
+            apart = pixels.here.get("image", c) - best
+            return pairing + apart * (target[c] - best) if row.variant.bounded else pairing, apart * apart
 
-        pairing, residual = channels.fold(terms)
-        return pixels.weight() * PIXEL_NORMS[row.variant.norm].value(slope) - pairing, residual
+        pairing, apart_squared = row.channels().fold(terms)
+        return pixels.weight() * PIXEL_NORMS[row.variant.norm].value(slope) - pairing, apart_squared
 
     row.for_each_cell(body, sums=2)
 
@@ -99,6 +150,38 @@ def _move_dual(row: Row, point: Jacobian, ascent: Jacobian, weight: Lanes) -> Ja
     return dual.map(lambda d: d.map((weight > 0).choose))
 
 
-def _target(pixels: Pixels, channel: Index, dual: Pair) -> Lanes:
-    change, scale = pixels.divergence("dual", channel, dual), pixels.row.inverse_spacing
-    return pixels.here.get("data", channel) + change.y * scale.y + change.x * scale.x
+def _slope(pixels: Pixels, field: str, scale: Pair) -> Jacobian:
+    """`K` of a field, times `scale`."""
+    slope = pixels.row.channels().map(lambda c: pixels.differences(lambda cell: cell.get(field, c)) * scale)
+    return _mix(slope, pixels.row.variant.color)
+
+
+def _plus_divergence(pixels: Pixels, field: str, dual: Jacobian, scale: Pair) -> Channels[Lanes]:
+    """A field minus `Kᵀdual` times `scale`."""
+    change = dual.over(lambda c: pixels.divergence("dual", c, dual[c]))
+    if color := pixels.row.variant.color:
+        mixed = _mix(change.map(scale.dot), tuple(zip(*color, strict=True)))
+        return dual.over(lambda c: pixels.here.get(field, c) + mixed[c])
+    return dual.over(lambda c: pixels.here.get(field, c) + change[c].y * scale.y + change[c].x * scale.x)
+
+
+def _mix(values: Channels[T], matrix: tuple[tuple[float, ...], ...]) -> Channels[T]:
+    if not matrix:
+        return values
+    rows = [functools.reduce(lambda a, b: a + b, [values[k] * entry for k, entry in enumerate(row)]) for row in matrix]
+    return values.over(rows.__getitem__)
+
+
+def _clipping(row: Row) -> Callable[[Lanes], Lanes]:
+    low, high = row.number("plane", "low"), row.number("plane", "high")
+    return lambda value: value.at_least(low).at_most(high) if row.variant.bounded else value
+
+
+def _shrink(fidelity: str, residual: Channels[Lanes], step: Channels[Lanes]) -> Channels[Lanes]:
+    """The prox of `step · fidelity`. A step of zero marks a value that is missing."""
+    if fidelity == "l2":
+        return residual.over(lambda c: residual[c] * (1 + step[c]).inverse())
+    if fidelity == "l1":
+        return residual.over(lambda c: residual[c] - residual[c].at_least(-step[c]).at_most(step[c]))
+    inverse = residual.over(lambda c: (step[c] > 0).choose(residual[c])).sum(lambda known: known * known).inverse_root()
+    return residual.over(lambda c: residual[c] * (1 - step[c] * inverse).at_least(0))

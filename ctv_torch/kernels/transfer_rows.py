@@ -16,7 +16,7 @@ from ctv_torch.kernels.records import LARGEST_WEIGHT
 def load(row: Row, fields: tuple[str, ...], interleave: int, clear: bool = False) -> None:
     """Copy the side tensor, times the plane's scale, into each of `fields`. `clear` zeroes all other fields."""
     shared = fields[0] in row.fields.shared
-    scale, zero = row.number("plane", "weight_scale" if shared else "scale"), row.code.constant(0)
+    scale, zero = _scale(row, fields[0]), row.code.constant(0)
 
     def fill(cell: Cell, channel: Index, value: Lanes) -> Sequence[Lanes]:
         for name in row.fields.own if clear else fields:
@@ -40,7 +40,7 @@ def load(row: Row, fields: tuple[str, ...], interleave: int, clear: bool = False
 
 def store(row: Row, fields: tuple[str, ...], interleave: int) -> None:
     """Copy the sum of `fields`, divided by the scale, from the owned pixels to the side tensor."""
-    unscale = row.number("plane", "scale").inverse()
+    unscale = (row.code.constant(1) if fields[0] in row.fields.shared else _scale(row, fields[0])).inverse()
 
     def copy(pixels: Pixels, channel: Index) -> Sequence[Lanes]:
         first, *others = (pixels.here.get(name, channel) for name in fields)
@@ -51,6 +51,12 @@ def store(row: Row, fields: tuple[str, ...], interleave: int) -> None:
         row.for_each_cell(lambda pixels: copy(pixels, 0))
     else:
         row.for_each_cell(lambda pixels: row.channels().fold(lambda c: copy(pixels, c)))
+
+
+def _scale(row: Row, field: str) -> Lanes:
+    if field == "trust":
+        return row.code.constant(1)
+    return row.number("plane", "weight_scale" if field.startswith(("weight", "dual")) else "scale")
 
 
 def _access(pixels: Pixels, channel: Index, mask: Mask, interleave: int, value: Lanes | None = None) -> Lanes:

@@ -43,13 +43,20 @@ class Variant(NamedTuple):
     #: The number of coupled channels, or 0 if the code loops over any number.
     channels: int
     weight_map: bool
+    #: The fidelity whose prox moves the image, or "" for plain denoising, which has a shorter form.
+    fidelity: str = ""
+    #: Whether each value has its own factor on the fidelity, and whether the image has bounds.
+    masked: bool = False
+    bounded: bool = False
+    #: A matrix that mixes the channels inside the norm.
+    color: tuple[tuple[float, ...], ...] = ()
     #: Whether the backward pass finds the gradients of the steps too.
     step_gradients: bool = False
 
     @classmethod
-    def choose(cls, norm: str, form: str, itemsize: int, channels: int, weight_map: bool) -> "Variant":
-        """The cheapest variant that solves such a problem."""
-        if channels == 1 or norm in SEPARABLE:
+    def choose(cls, norm: str, form: str, itemsize: int, channels: int, weight_map: bool, coupled: bool) -> "Variant":
+        """The cheapest variant for such a problem. `coupled` says that more than the norm joins its channels."""
+        if channels == 1 or (norm in SEPARABLE and not coupled):
             norm, channels = _ON_ONE_CHANNEL.get(norm, norm), 1
         doubled = channels == 1 or (norm in _LONG_CHAINS and channels <= MOST_UNROLLED)
         vector_bytes = (128 if doubled else 64) if has_avx512() else 32
@@ -68,6 +75,7 @@ def state_fields(variant: Variant, adjoint: bool = False) -> Fields:
     return Fields(
         (("weight", "weight_gradient") if adjoint else ("weight",)) * variant.weight_map,
         own
+        + ("trust",) * variant.masked
         + ("previous_y", "previous_x") * (variant.form == "momentum")
         + ("flux_y", "flux_x") * (adjoint and variant.form != "projected"),
     )

@@ -12,7 +12,7 @@ from ctv_torch.kernels.variant import MOST_UNROLLED, Variant, state_fields, tape
 
 #: Below this many pixel-iterations, waking other threads costs more than it saves.
 _LEAST_PARALLEL_WORK = 50_000
-_NO_STAGES = np.zeros(0, records.STAGE)
+NO_STAGES = np.zeros(0, records.STAGE)
 
 
 class Workspace:
@@ -70,7 +70,8 @@ class Workspace:
     @property
     def tape_bytes(self) -> int:
         """The size of one iteration's tape."""
-        return len(self.planes) * self.tiling.tiles * self.tiling.rows.size * self.tape_row_bytes
+        # The padding keeps the tapes of successive iterations from competing for the same sets of the cache.
+        return len(self.planes) * self.tiling.tiles * self.tiling.rows.size * self.tape_row_bytes + 67 * 64
 
     def stages(self, name: str, *options: object, steps: np.ndarray | None = None, reach: int = HALO) -> np.ndarray:
         """One stage of the row function `name`, or one for each row `(σ, β, α, γ)` of `steps`."""
@@ -100,7 +101,7 @@ class Workspace:
     def run(
         self,
         opening: Sequence[np.ndarray] = (),
-        iterations: np.ndarray = _NO_STAGES,
+        iterations: np.ndarray = NO_STAGES,
         closing: Sequence[np.ndarray] = (),
         *,
         planes: np.ndarray | None = None,
@@ -143,7 +144,11 @@ class Workspace:
 
     def _variant_for(self, name: str) -> Variant:
         """The variant without what `name` ignores, so that fewer functions are compiled."""
-        return self.variant._replace(norm="", step_gradients=False) if name in ("load", "store") else self.variant
+        return (
+            self.variant._replace(norm="", fidelity="", bounded=False, color=(), step_gradients=False)
+            if name in ("load", "store")
+            else self.variant
+        )
 
     def _with_image(self, stage: np.ndarray, tensor: Tensor) -> np.ndarray:
         if not tensor.is_cpu or tensor.element_size() != self.variant.itemsize or tensor.shape[2:] != self.shape[1:]:

@@ -3,5 +3,6 @@
 from ctv_torch.nn.denoiser import CTVDenoiser
 from ctv_torch.nn.loss import CTVLoss
 from ctv_torch.nn.prox import NormProx
+from ctv_torch.nn.reconstructor import CTVReconstructor
 
-__all__ = ["CTVDenoiser", "CTVLoss", "NormProx"]
+__all__ = ["CTVDenoiser", "CTVLoss", "CTVReconstructor", "NormProx"]

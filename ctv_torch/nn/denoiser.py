@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from ctv_torch.inputs.checks import Spacing, check_batch, check_choice, check_count, computing_dtype
+from ctv_torch.inputs.checks import Spacing, check_batch, check_count, computing_dtype
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.nn.weighted import Weighted, check_learn, gain
 from ctv_torch.norms.base import Norm
@@ -15,8 +15,7 @@ from ctv_torch.operators.color import ColorMixed
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.solvers import implicit, unrolled
 from ctv_torch.solvers.backends import check_backend, use_fused
-from ctv_torch.solvers.driver import BACKWARDS
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.steps import get_solver
 
 
@@ -52,7 +51,7 @@ class CTVDenoiser(Weighted):
         backward: str = "unrolled",
         backend: str = "auto",
     ) -> None:
-        learn = check_learn(learn, ("weight", "steps", "color"))
+        learn = check_learn(learn, ("weight", "steps", "color"), backward)
         super().__init__(weight, "weight" in learn)
         # A pickle of the layer holds these, so they are plain values and not the package's private objects.
         self.norm, self.solver, self.learn = get_norm(norm).name, "pdhg" if solver == "auto" else solver, learn
@@ -60,14 +59,9 @@ class CTVDenoiser(Weighted):
         gradient = Gradient(spatial_dims=spatial_dims, spacing=spacing)
         self.spatial_dims, self.spacing = gradient.spatial_dims, gradient.spacing
         self.channels = None if channels is None else check_count("channels", channels, minimum=1)
-        self.backward, self.backend = check_choice("backward", backward, BACKWARDS), backend
+        self.backward, self.backend = backward, backend
 
         sizes = len(get_solver(solver, get_norm(norm)).schedule(torch.zeros(0)))
-        if "steps" in learn and backward == "implicit":
-            raise ValueError(
-                "learn includes 'steps', but the minimiser that backward='implicit' differentiates doesn't depend on "
-                "them. Pass backward='unrolled', or leave 'steps' out."
-            )
         if "color" in learn and self.channels is None:
             raise ValueError("learn includes 'color', which needs the number of channels. Pass channels=3 for RGB.")
         self.log_step_gains = nn.Parameter(torch.zeros(self.iterations, sizes)) if "steps" in learn else None
@@ -87,8 +81,9 @@ class CTVDenoiser(Weighted):
                 f"Pass channels={x.shape[1]} when you make it."
             )
         data, norm = x.to(computing_dtype(x.dtype)), get_norm(self.norm)
-        energy = Energy.of(data, self._weight_for(weight, data), norm, self._operator(data.dtype))
-        solver, fused = get_solver(self.solver, norm), use_fused(self.backend, energy) and x.shape[0] > 0
+        weights = norm._weight(self._weight_for(weight, data), data, data.shape[2:])
+        energy = Energy(data, weights, norm, self._operator(weights.dtype))
+        solver, fused = get_solver(self.solver, norm), use_fused(self.backend, energy, self.solver) and x.shape[0] > 0
         sizes = solver.sizes(energy, self.iterations)
         if self.log_step_gains is not None:
             sizes = sizes * gain(self.log_step_gains, limit=6).to(sizes)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ctv_torch.inputs.checks import check_choice, computing_dtype
 from ctv_torch.inputs.weights import Weight, check_weight_values, weight_tensor
+from ctv_torch.solvers.options import BACKWARDS
 
 
 def gain(log_gain: Tensor, limit: float) -> Tensor:
@@ -14,11 +15,16 @@ def gain(log_gain: Tensor, limit: float) -> Tensor:
     return log_gain.to(computing_dtype(log_gain.dtype)).clamp(-limit, limit).exp()
 
 
-def check_learn(learn: str | Iterable[str], choices: Collection[str]) -> tuple[str, ...]:
+def check_learn(learn: str | Iterable[str], choices: Collection[str], backward: str = "unrolled") -> tuple[str, ...]:
     """Return the chosen names in the order of `choices`."""
     if not isinstance(learn, Iterable):
         raise TypeError(f"learn must be a tuple of names from {', '.join(map(repr, choices))}, not {learn!r}.")
     chosen = [check_choice("learn", name, choices) for name in ([learn] if isinstance(learn, str) else learn)]
+    if check_choice("backward", backward, BACKWARDS) == "implicit" and "steps" in chosen:
+        raise ValueError(
+            "learn includes 'steps', but the minimiser that backward='implicit' differentiates doesn't depend on them. "
+            "Pass backward='unrolled', or leave 'steps' out."
+        )
     return tuple(name for name in choices if name in chosen)
 
 

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-from ctv_torch.norms.safe import length, quotient, root, unit_scale, variation
+from ctv_torch.norms.safe import length, quotient, rescaled, root, unit_scale, variation
 
 
 def project_linf(a: Tensor, radius: Tensor) -> Tensor:
@@ -44,9 +44,7 @@ def project_l1(a: Tensor, radius: Tensor, dim: int) -> Tensor:
 
 def project_l2_l1(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor:
     """Project the groups' lengths onto the ℓ1 ball, and rescale each group."""
-    size = length(a, inner)
-    inside = size.detach().sum(outer, keepdim=True) < radius
-    return torch.where(inside, a, a * quotient(project_l1(size, radius, outer), size))
+    return rescaled(a, length(a, inner), lambda size: project_l1(size, radius, outer))
 
 
 def project_l1_l2(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor:

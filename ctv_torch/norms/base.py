@@ -1,11 +1,11 @@
 """What every norm offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_float_tensor, computing_dtype
+from ctv_torch.inputs.checks import check_float_tensor, computing_dtype, real_dtype
 from ctv_torch.inputs.weights import Weight, batch_weight, is_map
 
 CHANNEL, DERIVATIVE = 1, 2
@@ -15,7 +15,7 @@ class Norm(ABC):
     """A norm of Jacobians `(B, C, D, *space)`: C channels and D derivatives at each pixel. See `get_norm`.
 
     A weight or radius is a number, one value per sample `(B,)`, or a map of shape `space` or `(B, 1, *space)`.
-    Every method is differentiable, with a bounded subgradient at kinks.
+    An entry may be complex, and its magnitude is then its modulus. Every method is differentiable, with a bounded subgradient at kinks.
     """
 
     #: Whether the norm is a sum over pixels, so that each pixel can have a weight of its own.
@@ -32,11 +32,11 @@ class Norm(ABC):
     def __call__(self, a: Tensor, weight: Weight = 1.0) -> Tensor:
         """The weighted norm of each sample: `(B, C, D, *space) -> (B,)`."""
         work = _checked(a)
-        return (self._terms(work) * self._weight(weight, work, a.shape[3:])).flatten(1).sum(1).to(a.dtype)
+        return (self._terms(work) * self._weight(weight, work, a.shape[3:])).flatten(1).sum(1).to(real_dtype(a.dtype))
 
     def dual(self, a: Tensor) -> Tensor:
         """The dual norm of each sample: `(B, C, D, *space) -> (B,)`."""
-        return self._dual_terms(_checked(a)).flatten(1).amax(1).to(a.dtype)
+        return self._dual_terms(_checked(a)).flatten(1).amax(1).to(real_dtype(a.dtype))
 
     def prox(self, a: Tensor, weight: Weight) -> Tensor:
         """The minimiser of `½‖x − a‖² + weight · norm(x)`, shaped like `a`: `(B, C, D, *space)`."""
@@ -58,6 +58,10 @@ class Norm(ABC):
             )
         return tensor
 
+    def _projecting(self, project: Callable[[Tensor, Tensor], Tensor]) -> "Norm":
+        """A copy with another function in place of `_project`."""
+        return _Projecting(self, project)
+
     @abstractmethod
     def _terms(self, a: Tensor) -> Tensor:
         """Terms that sum to the norm: `(B, 1, *space)`, or `(B, 1, 1, ...)` if it is not local."""
@@ -69,6 +73,21 @@ class Norm(ABC):
     @abstractmethod
     def _project(self, a: Tensor, radius: Tensor) -> Tensor:
         """`project_dual` for a radius of the same rank as `a`, without checks."""
+
+
+class _Projecting(Norm):
+    def __init__(self, norm: Norm, project: Callable[[Tensor, Tensor], Tensor]) -> None:
+        super().__init__(norm.name)
+        self._norm, self._function, self._euclidean_axes = norm, project, norm._euclidean_axes
+
+    def _terms(self, a: Tensor) -> Tensor:
+        return self._norm._terms(a)
+
+    def _dual_terms(self, a: Tensor) -> Tensor:
+        return self._norm._dual_terms(a)
+
+    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+        return self._function(a, radius)
 
 
 def _checked(a: Tensor) -> Tensor:

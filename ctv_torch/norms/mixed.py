@@ -2,12 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ctv_torch.norms import balls
 from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
-from ctv_torch.norms.safe import length, quotient
+from ctv_torch.norms.safe import length, modulus, rescaled
 
 _CONJUGATE = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
 _COUPLED_BALLS = {
@@ -35,6 +34,8 @@ class MixedNorm(Norm):
         return _reduce(_reduce(a, _CONJUGATE[self._p], self._inner), _CONJUGATE[self._q], self._outer).squeeze(1)
 
     def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+        if a.is_complex():
+            return rescaled(a, modulus(a), lambda size: self._project(size, radius))
         p, q = _CONJUGATE[self._p], _CONJUGATE[self._q]
         if q == math.inf:
             return _project_vectors(a, radius, p, self._inner)
@@ -66,20 +67,14 @@ class ChannelTotalsNorm(Norm):
             return balls.project_linf_l2(groups, radius.flatten(DERIVATIVE), DERIVATIVE, CHANNEL).reshape(x.shape)
 
         if self._p == 1:
-            return project(a)
-        size = length(a, DERIVATIVE)
-        limited = project(size)
-        # Vanishing vectors are inside their channel's ball, unless that ball is a point.
-        roomy = (limited.detach().amax(tuple(range(DERIVATIVE, a.ndim)), keepdim=True) > 0) | (
-            self._dual_terms(a.detach()).unsqueeze(1) < radius
-        )
-        return a * torch.where(size == 0, roomy.to(a.dtype), quotient(limited, size))
+            return rescaled(a, modulus(a), project) if a.is_complex() else project(a)
+        return rescaled(a, length(a, DERIVATIVE), project)
 
 
 def _reduce(a: Tensor, exponent: float, dim: int) -> Tensor:
     if exponent == 2:
         return length(a, dim)
-    return a.abs().sum(dim, keepdim=True) if exponent == 1 else a.abs().amax(dim, keepdim=True)
+    return modulus(a).sum(dim, keepdim=True) if exponent == 1 else modulus(a).amax(dim, keepdim=True)
 
 
 def _project_vectors(a: Tensor, radius: Tensor, exponent: float, dim: int) -> Tensor:

@@ -1,5 +1,7 @@
 """Roots and quotients whose derivatives stay finite at zero, where every flat region of an image lies."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,29 @@ def root(square: Tensor) -> Tensor:
 
 def length(a: Tensor, dims: int | tuple[int, ...]) -> Tensor:
     """The Euclidean length along `dims`, which are kept."""
-    return root(a.square().sum(dims, keepdim=True))
+    return root(squared(a).sum(dims, keepdim=True))
+
+
+def squared(a: Tensor) -> Tensor:
+    """The squared modulus of each entry."""
+    return a.real.square() + a.imag.square() if a.is_complex() else a.square()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The terms of the real scalar product."""
+    return (a.conj() * b).real
+
+
+def modulus(a: Tensor) -> Tensor:
+    """The modulus of each entry."""
+    return root(squared(a)) if a.is_complex() else a.abs()
+
+
+def rescaled(a: Tensor, size: Tensor, project: Callable[[Tensor], Tensor]) -> Tensor:
+    """`a`, whose parts have the lengths `size`, with those lengths projected and its directions kept."""
+    # A part that vanishes gets a tiny length, so that its factor is one or zero as its neighbourhood's is.
+    size = size.clamp_min(torch.finfo(size.dtype).tiny ** 0.5)
+    return a * (project(size) / size)
 
 
 def quotient(top: Tensor, bottom: Tensor, wanted: Tensor | None = None) -> Tensor:

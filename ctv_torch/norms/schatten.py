@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ctv_torch.norms.balls import project_l2
 from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
-from ctv_torch.norms.safe import length, quotient, root, unit_scale
+from ctv_torch.norms.safe import length, quotient, root, squared, unit_scale
 from ctv_torch.norms.spectrum import Spectrum
 
 _MATRIX = (CHANNEL, DERIVATIVE)
@@ -29,6 +29,9 @@ class SchattenNorm(Norm):
             return project_l2(a, radius, _MATRIX)
         if a.shape[CHANNEL] < a.shape[DERIVATIVE]:
             return self._project(a.transpose(*_MATRIX), radius).transpose(*_MATRIX)
+        if a.is_complex() and a.shape[DERIVATIVE] > 2:
+            doubled = self._project(_as_real(a), radius if self._nuclear else 2 * radius)
+            return torch.complex(*doubled[:, :, : a.shape[DERIVATIVE]].chunk(2, CHANNEL))
         matrices = _decompose(a)
         return matrices.project_spectral(radius) if self._nuclear else matrices.project_nuclear(radius)
 
@@ -36,8 +39,15 @@ class SchattenNorm(Norm):
 def _value(a: Tensor, nuclear: bool) -> Tensor:
     if min(a.shape[CHANNEL], a.shape[DERIVATIVE]) == 1:
         return length(a, _MATRIX).squeeze(1)
+    if a.is_complex() and min(a.shape[CHANNEL], a.shape[DERIVATIVE]) > 2:
+        return _value(_as_real(a), nuclear) / (2 if nuclear else 1)
     matrices = _decompose(a.transpose(*_MATRIX) if a.shape[CHANNEL] < a.shape[DERIVATIVE] else a)
     return (matrices.nuclear() if nuclear else matrices.spectral()).squeeze(1)
+
+
+def _as_real(a: Tensor) -> Tensor:
+    """A real matrix of twice the size, which has each singular value of `a` twice."""
+    return torch.cat([torch.cat([a.real, a.imag], CHANNEL), torch.cat([-a.imag, a.real], CHANNEL)], DERIVATIVE)
 
 
 def _decompose(a: Tensor) -> "_TwoColumns | Spectrum":
@@ -55,14 +65,14 @@ class _TwoColumns:
     def __init__(self, a: Tensor) -> None:
         self.a, self.scale = a, unit_scale(a, _MATRIX)
         x, y = (a / self.scale).split(1, DERIVATIVE)
-        xx, yy, xy = _dot(x, x), _dot(y, y), _dot(x, y)
+        xx, yy, xy = _length_squared(x), _length_squared(y), (x.conj() * y).sum(CHANNEL, keepdim=True)
         self.diagonal, self.off_diagonal = xx - yy, 2 * xy
-        self.spread = root(self.diagonal.square() + self.off_diagonal.square())
+        self.spread = root(self.diagonal.square() + squared(self.off_diagonal))
         # The determinant as xx·yy − xy² would lose half of σ₂'s digits, so measure a base and a height.
         wide = xx >= yy
         base = torch.where(wide, xx, yy)
-        rest = torch.where(wide, y, x) - quotient(xy, base) * torch.where(wide, x, y)
-        self.product = root(base * _dot(rest, rest))
+        rest = torch.where(wide, y, x) - quotient(torch.where(wide, xy, xy.conj()), base) * torch.where(wide, x, y)
+        self.product = root(base * _length_squared(rest))
         self.total = root(xx + yy + 2 * self.product)
         self.largest = root((xx + yy + self.spread) / 2)
 
@@ -111,9 +121,9 @@ class _TwoColumns:
     def _times(self, mean: Tensor, skew: Tensor) -> Tensor:
         x, y = self.a.split(1, DERIVATIVE)
         diagonal, off_diagonal = skew * self.diagonal, skew * self.off_diagonal
-        columns = [x * (mean + diagonal) + y * off_diagonal, x * off_diagonal + y * (mean - diagonal)]
+        columns = [x * (mean + diagonal) + y * off_diagonal.conj(), x * off_diagonal + y * (mean - diagonal)]
         return torch.cat(columns, DERIVATIVE)
 
 
-def _dot(x: Tensor, y: Tensor) -> Tensor:
-    return (x * y).sum(CHANNEL, keepdim=True)
+def _length_squared(column: Tensor) -> Tensor:
+    return squared(column).sum(CHANNEL, keepdim=True)

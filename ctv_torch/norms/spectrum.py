@@ -9,8 +9,10 @@ that the result changes and one that it leaves, and such a gap closes only at a 
 import torch
 from torch import Tensor
 
+from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.norms.balls import project_l1
 from ctv_torch.norms.base import CHANNEL, DERIVATIVE
+from ctv_torch.norms.jacobi import right_singular_vectors
 from ctv_torch.norms.safe import quotient, unit_scale, variation
 
 _EXACT_ORDERS = 2
@@ -21,11 +23,13 @@ class Spectrum:
 
     def __init__(self, a: Tensor) -> None:
         self.a, self.scale = a, unit_scale(a, (CHANNEL, DERIVATIVE))
+        self.differentiable = wants_gradients(a)
         matrix = _matrices_last(a / self.scale)
-        _, values, transposed = torch.linalg.svd(matrix.detach().nan_to_num(), full_matrices=False)
-        self.values, self.basis = values.unsqueeze(-2), transposed.mT
+        self.basis = right_singular_vectors(matrix.detach().nan_to_num())
         self.columns = _product(matrix, self.basis)
-        self.negligible = 4 * torch.finfo(a.dtype).eps * self.values[..., :1]
+        self.values = self.columns.detach().square().sum(-2, keepdim=True).sqrt()
+        self.largest = self.values.amax(-1, keepdim=True)
+        self.negligible = 4 * torch.finfo(a.dtype).eps * self.largest
 
     def nuclear(self) -> Tensor:
         """The sum of the singular values, `(B, 1, 1, *space)`."""
@@ -33,27 +37,30 @@ class Spectrum:
 
     def spectral(self) -> Tensor:
         """The largest singular value, `(B, 1, 1, *space)`."""
-        first = torch.arange(self.values.shape[-1], device=self.values.device) == 0
-        return self._sum_of(first & (self.values > 0))
+        return self._sum_of(self._first() & (self.values > 0))
 
     def project_spectral(self, radius: Tensor) -> Tensor:
         """Clip the singular values at `radius`."""
-        ball, _ = self._ball(radius, self.values[..., :1])
+        ball, _ = self._ball(radius, self.largest)
         active = (self.values > self.negligible) & (self.values * _matrices_last(self.scale) > _matrices_last(radius))
         part, polar, basis = self._split(active)
-        rest = (self.a - self._assemble(part, basis)) * (radius > 0)
-        return rest + self._assemble(ball * polar, basis)
+        whole = ball > 0
+        return self.a * (radius > 0) + self._assemble(ball * polar - part * whole, basis)
 
     def project_nuclear(self, radius: Tensor) -> Tensor:
         """Lower the singular values, to no less than zero, until they sum to `radius`."""
         ball, inside = self._ball(radius, self.values.sum(-1, keepdim=True))
         kept = project_l1(self.values, ball.detach(), self.values.ndim - 1)
-        first = torch.arange(self.values.shape[-1], device=self.values.device) == 0
-        active = ((kept > 0) | first) & (self.values > self.negligible)
+        active = ((kept > 0) | self._first()) & (self.values > self.negligible)
         part, polar, basis = self._split(active)
         drop = ((part * polar).sum((-2, -1), keepdim=True) - ball) / active.sum(-1, keepdim=True).clamp_min(1)
         lowered = torch.where(ball > 0, part - drop * polar, ball * polar)
         return torch.where(_matrices_first(inside), self.a, self._assemble(lowered, basis))
+
+    def _first(self) -> Tensor:
+        """Marks one largest singular value."""
+        top = self.values == self.largest
+        return top & (top.cumsum(-1) == 1)
 
     def _ball(self, radius: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """The radius in units of the scale, but zero for matrices whose `size` is less, and which those are."""
@@ -70,17 +77,17 @@ class Spectrum:
         columns, basis, values = self.columns, self.basis, self.values
         identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
         across = (active != active.mT) & ((values - values.mT).abs() > self.negligible)
-        for _ in range(_EXACT_ORDERS):
+        for _ in range(_EXACT_ORDERS * self.differentiable):
             turn = quotient(variation(_product(columns.mT, columns)), values.square() - values.mT.square(), across)
             rotation = identity + turn + _product(turn, turn) / 2
             columns, basis = _product(columns, rotation), _product(basis, rotation)
-        part = columns * active
-        inverse_root = identity * quotient(torch.ones_like(values), values, active)
-        for _ in range(_EXACT_ORDERS):
-            polar = _product(part, inverse_root)
+        part, inverse = columns * active, quotient(torch.ones_like(values), values, active)
+        polar, inverse_root = part * inverse, identity * inverse
+        for _ in range(_EXACT_ORDERS * self.differentiable):
             error = variation(_product(polar.mT, polar))
             inverse_root = inverse_root - quotient(error, values + values.mT, active & active.mT)
-        return part, _product(part, inverse_root), basis
+            polar = _product(part, inverse_root)
+        return part, polar, basis
 
     def _assemble(self, columns: Tensor, basis: Tensor) -> Tensor:
         return _matrices_first(_product(columns, basis.mT)) * self.scale

@@ -6,38 +6,67 @@ from torch import Tensor
 from ctv_torch.norms.safe import length
 from ctv_torch.operators.base import Operator
 
+_BRIGHTNESS = 0.4
+#: An orthonormal transform whose first row is scaled down. Without that, it would change nothing for `s1` or `l221`.
+OPPONENT = ((_BRIGHTNESS / 3**0.5,) * 3, (1 / 2**0.5, 0.0, -1 / 2**0.5), (1 / 6**0.5, -2 / 6**0.5, 1 / 6**0.5))
+#: A factor on the weight, which gives it about the strength that it has in RGB.
+OPPONENT_GAIN = 1.6
+
 
 class ColorMixed(Operator):
     """`operator` applied to the image after each pixel is multiplied by a `(C, C)` matrix."""
 
     def __init__(self, operator: Operator, matrix: Tensor) -> None:
-        self.operator, self.matrix = operator, matrix
+        self.operator, self.matrix, self._ours = operator, matrix, operator._ours
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.operator(_mix(self.matrix, x))
+        return self.operator(mix(self.matrix, x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _mix(self.matrix.T, self.operator.adjoint(y))
+        return mix(self.matrix.T, self.operator.adjoint(y))
 
-    def tensors(self) -> tuple[Tensor, ...]:
-        return self.matrix, *self.operator.tensors()
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return self.matrix, *self.operator._tensors()
 
-    def with_tensors(self, *tensors: Tensor) -> Operator:
-        return ColorMixed(self.operator.with_tensors(*tensors[1:]), tensors[0])
+    def _with_tensors(self, *tensors: Tensor) -> Operator:
+        return ColorMixed(self.operator._with_tensors(*tensors[1:]), tensors[0])
 
     @property
     def norm_bound(self) -> Tensor:
         """Bounds the largest eigenvalue of `MᵀM` by their mean and spread, which is exact if M is orthogonal."""
         channels = self.matrix.shape[0]
-        gram = _mix(self.matrix.T, self.matrix[None])[0]
+        gram = mix(self.matrix.T, self.matrix[None])[0]
         mean = gram.diagonal().mean()
         spread = length(gram - mean * torch.eye(channels, dtype=gram.dtype, device=gram.device), (0, 1))[0, 0]
         largest = mean + spread * (1 - 1 / channels) ** 0.5
         return self.operator.norm_bound * largest.clamp_min(torch.finfo(gram.dtype).eps).sqrt()
 
 
-def _mix(matrix: Tensor, x: Tensor) -> Tensor:
+def mix(matrix: Tensor, x: Tensor) -> Tensor:
     """Multiply along axis 1. A matrix product would drop to half precision under autocast."""
     columns = matrix.reshape(*matrix.shape, *[1] * (x.ndim - 2)).unbind(1)
     terms = [column * channel for column, channel in zip(columns, x.split(1, 1), strict=True)]
     return sum(terms[1:], terms[0])
+
+
+class Opponent(Operator):
+    """`operator` applied to an RGB image's brightness, which counts less, and two colour differences."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self._ours = operator, operator._ours
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.operator(mix(x.real.new_tensor(OPPONENT), x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return mix(y.real.new_tensor(OPPONENT).T, self.operator.adjoint(y))
+
+    @property
+    def norm_bound(self) -> float | Tensor:
+        return self.operator.norm_bound
+
+    def _bounding_spacing(self) -> tuple[float, ...] | None:
+        return self.operator._bounding_spacing()
+
+    def _kernel_color(self) -> tuple[tuple[float, ...], ...] | None:
+        return OPPONENT if self.operator._kernel_color() == () else None

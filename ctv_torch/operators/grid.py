@@ -10,6 +10,8 @@ from ctv_torch.operators.base import Operator
 class Gradient(Operator):
     """The gradient as an operator, `(B, C, *space) -> (B, C, D, *space)`, with D in the order of the axes."""
 
+    _ours = True
+
     def __init__(self, *, spatial_dims: int = 2, spacing: Spacing = None) -> None:
         self.spatial_dims = check_spatial_dims(spatial_dims)
         self.spacing = check_spacing(spacing, self.spatial_dims)
@@ -41,6 +43,12 @@ class Gradient(Operator):
     def norm_bound(self) -> float:
         """`2 √(Σ 1/spacing²)`."""
         return 2 * sum([distance**-2 for distance in self.spacing]) ** 0.5
+
+    def _bounding_spacing(self) -> tuple[float, ...]:
+        return self.spacing
+
+    def _kernel_color(self) -> tuple[tuple[float, ...], ...]:
+        return ()
 
     def _check_field(self, name: str, field: Tensor) -> None:
         if check_batch(name, field, self.spatial_dims, ("B", "C", "D")).shape[2] != self.spatial_dims:

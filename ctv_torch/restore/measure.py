@@ -1,4 +1,4 @@
-"""The total variation of an image."""
+"""Numbers that describe an image."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_finite
 from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.noise import measure_noise
 from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
@@ -33,5 +34,17 @@ def total_variation(
     check_finite("image", given.batch)
     check_weight_values(weights)
     values = get_norm(norm)(Gradient(spatial_dims=spatial_dims, spacing=spacing)(given.batch), weights)
-    value = values if given.layout.batched else values[0]
-    return value if isinstance(image, Tensor) else value.numpy()[()]
+    return given.per_sample(values)
+
+
+def estimate_noise(
+    image: Tensor | np.ndarray | Image.Image, *, spatial_dims: int = 2, channel_axis: ChannelAxis = "auto"
+) -> Any:
+    """Return the noise's standard deviation, in the weight's units: a scalar, or `(B,)` for a batch.
+
+    It is measured on the flattest blocks at half resolution, so that it sees a camera's correlated noise and little
+    texture. The arguments are those of `denoise`, and the result is of the kind that `total_variation` returns.
+    """
+    given = UserImage(image, channel_axis, spatial_dims)
+    check_finite("image", given.batch)
+    return given.per_sample(given.batch.real.new_tensor([measure_noise(sample).level for sample in given.batch]))

@@ -1,21 +1,19 @@
 """The choice between the `torch` and the `fused` back end."""
 
-import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
-
-import torch
+from typing import TYPE_CHECKING
 
 from ctv_torch.inputs.checks import check_choice
+from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.kernels.names import FUSED_NORMS
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.grid import Gradient
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.solvers.energy import Energy
+
+if TYPE_CHECKING:
+    from ctv_torch.kernels.batch import Batch
 
 BACKENDS = ("auto", "torch", "fused")
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 def check_backend(backend: str, norm: Norm, operator: Operator) -> bool:
@@ -24,49 +22,55 @@ def check_backend(backend: str, norm: Norm, operator: Operator) -> bool:
         return False
     if norm.name not in FUSED_NORMS:
         return _unless_required(backend, f"has no kernel for norm {norm.name!r}, only for {', '.join(FUSED_NORMS)}")
-    if not isinstance(operator, Gradient):
-        return _unless_required(backend, "has no kernel for a colour transform")
-    if operator.spatial_dims != 2:
-        return _unless_required(backend, f"needs spatial_dims=2, not {operator.spatial_dims}")
+    if (spacing := operator._bounding_spacing()) is None:
+        return _unless_required(
+            backend, "has no kernel for a learned colour transform, a nonlocal operator or your own"
+        )
+    if len(spacing) != 2:
+        return _unless_required(backend, f"needs spatial_dims=2, not {len(spacing)}")
     return True
 
 
-def use_fused(backend: str, energy: Energy) -> bool:
+def use_fused(backend: str, energy: Energy, solver: str) -> bool:
     """Whether to run the fused kernels on this problem now."""
     if not check_backend(backend, energy.norm, energy.operator):
         return False
     if energy.data.device.type != "cpu":
         return _unless_required(backend, f"runs on the CPU, but the data is on {energy.data.device}")
+    if energy.image.is_complex():
+        return _unless_required(backend, "has no kernel for complex images")
+    if solver == "fista" and energy.bounds:
+        return _unless_required(backend, "has no kernel for solver='fista' with bounds")
     return not needs_plain_operations()
 
 
-def needs_plain_operations() -> bool:
-    """Whether a `torch.func` transform, forward-mode differentiation or an export is under way.
-
-    The first two can't see into kernels or checkpoints. An exported program should run without this package.
-    """
-    return (
-        torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch.compiler.is_exporting()
-        or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
-    )
-
-
-def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep `torch.compile` out of a function that stops on tensors' values, without importing the compiler for it."""
-
-    @functools.wraps(function)
-    def eager(*arguments: P.args, **options: P.kwargs) -> T:
-        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **options)
-
-    return eager
+def has_fused_gradients(energy: Energy) -> bool:
+    """Whether a problem that the kernels can solve has a fused backward pass too."""
+    return isinstance(energy.operator, Gradient) and energy.bounds is None
 
 
 def kernel_arguments(energy: Energy, form: str) -> tuple[str, str, tuple[float, ...]]:
     """The norm, form and spacing, as the kernels take them."""
-    assert isinstance(energy.operator, Gradient)
-    return energy.norm.name, form, energy.operator.spacing
+    spacing = energy.operator._bounding_spacing()
+    assert spacing
+    return energy.norm.name, form, spacing
+
+
+def kernel_batch(energy: Energy, form: str) -> "Batch":
+    """The denoising part of a problem, as the kernels take it."""
+    from ctv_torch.kernels.batch import Batch
+
+    color = energy.operator._kernel_color()
+    assert color is not None
+    return Batch(energy.data, energy.weight, *kernel_arguments(energy, form), bounds=energy.bounds, color=color)
+
+
+def with_fused_projection(energy: Energy) -> Energy:
+    """The same problem, without gradients, for an operator that has two derivatives but no kernel of its own."""
+    from ctv_torch.kernels.forward import project
+
+    name = energy.norm.name
+    return energy._replace(norm=energy.norm._projecting(lambda a, radius: project(a, radius.squeeze(1), name)))
 
 
 def _unless_required(backend: str, reason: str) -> bool:

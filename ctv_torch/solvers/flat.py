@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.operators.grid import Gradient
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.solvers.energy import Energy
 
 
 def mean_image(data: Tensor) -> Tensor:

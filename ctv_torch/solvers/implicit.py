@@ -6,17 +6,17 @@ by the data is that problem's solution for the incoming gradient, and FISTA find
 """
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import variation
-from ctv_torch.solvers.backends import kernel_arguments, needs_plain_operations
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
+from ctv_torch.norms.safe import inner, variation
+from ctv_torch.solvers.backends import kernel_arguments
+from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.steps import SOLVERS, Solver, State
-from ctv_torch.solvers.unrolled import pull_back, wants_gradients
+from ctv_torch.solvers.unrolled import pull_back
 
 _FISTA = SOLVERS["fista"]
 _LEAST_ITERATIONS = 20
@@ -35,7 +35,7 @@ def minimise(energy: Energy, solver: Solver, sizes: Tensor, fused: bool) -> Tens
 
 def attach(energy: Energy, value: Tensor, solution: tuple[Tensor, Tensor], iterations: int, fused: bool) -> Tensor:
     """`value`, with the derivative at `solution`: an image and a dual variable that took `iterations` to reach."""
-    tensors, iterations = (energy.data, energy.weight, *energy.operator.tensors()), max(iterations, _LEAST_ITERATIONS)
+    tensors, iterations = (energy.data, energy.weight, *energy.operator._tensors()), max(iterations, _LEAST_ITERATIONS)
     if needs_plain_operations():
         return value + _perturbation(energy, *solution, iterations)
     if not wants_gradients(*tensors):
@@ -59,7 +59,7 @@ class _Perturbation(torch.autograd.Function):
         image, dual, *tensors = ctx.saved_tensors
 
         def energy_of(data: Tensor, weight: Tensor, *others: Tensor) -> Energy:
-            return Energy(data, weight, ctx.norm, ctx.operator.with_tensors(*others))
+            return Energy(data, weight, ctx.norm, ctx.operator._with_tensors(*others))
 
         if torch.is_grad_enabled():  # A second derivative is wanted.
             gradients = pull_back(
@@ -77,18 +77,8 @@ class _Perturbation(torch.autograd.Function):
         return None, None, None, None, None, *gradients
 
 
-class _Projecting:
-    """Stands in for a norm, with any map as the projection."""
-
-    def __init__(self, project: Callable[[Tensor], Tensor]) -> None:
-        self._map = project
-
-    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
-        return self._map(a)
-
-
 def _run_fista(energy: Energy, data: Tensor, project: Callable[[Tensor], Tensor], sizes: Tensor) -> State:
-    changed = Energy(data, energy.weight, cast(Norm, _Projecting(project)), energy.operator)
+    changed = Energy(data, energy.weight, energy.norm._projecting(lambda a, _: project(a)), energy.operator)
     return _FISTA.run(changed, State.start(changed), sizes)
 
 
@@ -99,14 +89,14 @@ def _solve_linearised(energy: Energy, image: Tensor, dual: Tensor, iterations: i
     _, pull = torch.func.vjp(energy.norm._project, dual + step * operator(image), energy.weight.unsqueeze(1))[:2]
     adjoint = _run_fista(energy, gradient, lambda point: pull(point)[0], sizes)
     by_weight = -pull(adjoint.dual / step + operator(adjoint.image))[1].squeeze(1)
-    if not operator.tensors():
+    if not operator._tensors():
         return [adjoint.image, by_weight]
 
     def coupling(*tensors: Tensor) -> Tensor:
-        moved = operator.with_tensors(*tensors)
-        return -(dual * moved(adjoint.image)).sum() - (adjoint.dual * moved(image)).sum()
+        moved = operator._with_tensors(*tensors)
+        return -inner(dual, moved(adjoint.image)).sum() - inner(adjoint.dual, moved(image)).sum()
 
-    return [adjoint.image, by_weight, *pull_back(coupling, operator.tensors(), torch.ones_like(step))]
+    return [adjoint.image, by_weight, *pull_back(coupling, operator._tensors(), torch.ones_like(step))]
 
 
 def _perturbation(energy: Energy, image: Tensor, dual: Tensor, iterations: int) -> Tensor:

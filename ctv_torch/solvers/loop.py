@@ -1,4 +1,4 @@
-"""The one loop: it runs any solver on either back end and stops each sample on its own duality gap."""
+"""The one loop: it runs any solver on either back end and stops each sample on its own progress."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,53 +11,44 @@ FIRST_CHECK = 15
 
 
 class Progress(NamedTuple):
-    """For each sample: its iterations, its duality gap, and a bound on its Euclidean distance from the minimiser."""
+    """For each sample: its iterations, its duality gap, and its Euclidean distance from the minimiser."""
 
     iterations: np.ndarray
     gap: np.ndarray
     distance: np.ndarray
     interrupted: bool = False
 
-    @classmethod
-    def of(cls, iterations: np.ndarray, gaps: np.ndarray) -> "Progress":
-        """With v the best image for the dual variable, `‖image − u*‖² + ‖v − u*‖² ≤ 2 · gap` for the minimiser u*.
-
-        That puts u* in a ball around their midpoint, and the distance is to the far side of that ball.
-        """
-        slack, apart_squared = np.maximum(gaps, 0).T
-        return cls(
-            iterations, slack + apart_squared / 2, np.sqrt(apart_squared) / 2 + np.sqrt(slack + apart_squared / 4)
-        )
-
 
 def iterate(
     runs: Sequence[tuple[np.ndarray, Run]],
     allowed: np.ndarray,
     checks: np.ndarray,
+    period: int | None,
     max_iter: int,
     watch: Callable[[Progress], bool] | None = None,
 ) -> Progress:
     """Advance each run, which covers the samples of its index, until those are within the distance `allowed`.
 
-    `checks` holds the iteration at which each sample may first stop. Its later checks follow from its own progress,
-    so its result doesn't depend on its batch or on `watch`, which sees every iteration and stops all with True.
+    `checks` holds the iteration at which each sample may first stop. Its later checks come every `period` or follow from
+    its own progress, so its result doesn't depend on its batch, or on `watch`, which sees every iteration and stops all
+    with True.
     """
-    iterations, gaps = np.zeros(len(allowed), np.int64), np.zeros((len(allowed), 2))
+    iterations, reports = np.zeros(len(allowed), np.int64), np.zeros((len(allowed), 2))
     active, done = np.ones(len(allowed), bool), 0
     while True:
         stop = int(min(checks[active].min(), max_iter, done + 1 if watch else max_iter))
         for index, run in runs:
             if (mine := active[index]).any():
-                gaps[index[mine]] = run.advance(done, stop, mine)
+                reports[index[mine]] = run.advance(done, stop, mine)
         iterations, done = np.where(active, stop, iterations), stop
-        progress = Progress.of(iterations, gaps)
+        progress = Progress(iterations, reports[:, 0].copy(), reports[:, 1].copy())
         if watch and done and watch(progress):
             return progress._replace(interrupted=True)
         due = checks == done
         active &= ~(due & (progress.distance <= allowed))
         if done == max_iter or not active.any():
             return progress
-        checks = np.where(due, _next_checks(done, progress.distance, allowed), checks)
+        checks = np.where(due, done + period if period else _next_checks(done, progress.distance, allowed), checks)
 
 
 def _next_checks(done: int, distance: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -1,77 +1,30 @@
-"""The problem: minimise `½‖u − data‖² + weight · norm(K u)` over images u."""
+"""The public form of a problem."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import Spacing, check_batch, check_finite, computing_dtype
-from ctv_torch.inputs.weights import Weight, check_weight_values
+from ctv_torch.inputs.checks import Bounds, Spacing, check_batch, check_finite, check_float_tensor
+from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
-from ctv_torch.operators.grid import Gradient
-
-
-class Energy(NamedTuple):
-    """A problem's parts, checked and ready to compute with. The weight is shaped by `batch_weight`."""
-
-    data: Tensor
-    weight: Tensor
-    norm: Norm
-    operator: Operator
-
-    @classmethod
-    def of(cls, data: Tensor, weight: Weight, norm: Norm, operator: Operator) -> "Energy":
-        """Bring the data to its computing dtype and the weight to its shape, without reading a value."""
-        data = data.to(computing_dtype(data.dtype))
-        return cls(data, norm._weight(weight, data, data.shape[2:]), norm, operator)
-
-    def project(self, dual: Tensor) -> Tensor:
-        """The nearest feasible dual variable."""
-        return self.norm._project(dual, self.weight.unsqueeze(1))
-
-    def target(self, dual: Tensor) -> Tensor:
-        """The image that is best for this dual variable."""
-        return self.data - self.operator.adjoint(dual)
-
-    def gaps(self, image: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
-        """`weight · norm(K image) − ⟨dual, K image⟩` and `‖target − image‖²`, both `(B,)`.
-
-        The duality gap is the first plus half of the second. Neither is a difference of large sums, so they stay
-        accurate in float32.
-        """
-        slope = self.operator(image)
-        terms = self.weight * self.norm._terms(slope)
-        slack = terms - (dual * slope).sum_to_size(terms.unsqueeze(1).shape).squeeze(1)
-        return slack.flatten(1).sum(1), (self.target(dual) - image).square().flatten(1).sum(1)
-
-    def samples(self, index: np.ndarray) -> "Energy":
-        """The problems of some samples, whose numbers are in ascending order."""
-        if len(index) == len(self.data):
-            return self
-        return self._replace(data=self.data[index], weight=self.weight[index] if len(self.weight) > 1 else self.weight)
-
-    def to(self, dtype: torch.dtype) -> "Energy":
-        """The same problem in another precision."""
-        return self._replace(data=self.data.to(dtype), weight=self.weight.to(dtype))
-
-    def detach(self) -> "Energy":
-        """The same problem, made of constants."""
-        operator = self.operator.with_tensors(*[tensor.detach() for tensor in self.operator.tensors()])
-        return Energy(self.data.detach(), self.weight.detach(), self.norm, operator)
+from ctv_torch.operators.foreign import ForwardModel
+from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.solvers.fidelities import FIDELITIES
 
 
 class Problem:
-    """Minimise `½‖u − data‖² + weight · norm(gradient(u))` for each sample. Pass it to `solve`.
+    """Minimise `fidelity(forward(u) − data) + weight · norm(operator(u))` for each sample. Pass it to `solve`.
 
     Args:
-        data: Floats of shape `(B, C, *space)`.
+        data: Floats of shape `(B, C, *space)`, or `(B, ...)` as `forward` returns them.
         weight: A number, one value per sample `(B,)`, or a map of shape `space` or `(B, 1, *space)`.
-        norm: A name from `NORMS`, or an alias.
-        spatial_dims: The number of axes in `space`: 1, 2 or 3.
-        spacing: The distance between samples: one number, or one for each axis of `space`.
+        forward: A linear model of the data, as in `reconstruct`. By default, the identity.
+        shape: The image's shape `(B, C, *space)`, if it isn't the data's.
+        dtype: The image's dtype, if it is real and the data complex.
+
+    The other arguments are those of `denoise`.
     """
 
     def __init__(
@@ -80,20 +33,27 @@ class Problem:
         weight: Weight,
         *,
         norm: str | Norm = "s1",
+        fidelity: str = "l2",
+        forward: ForwardModel = None,
+        shape: Sequence[int] | None = None,
+        dtype: torch.dtype | None = None,
+        operator: str | Operator = "gradient",
+        bounds: Bounds = None,
         spatial_dims: int = 2,
         spacing: Spacing = None,
     ) -> None:
-        operator = Gradient(spatial_dims=spatial_dims, spacing=spacing)
-        self._dtype = check_batch("data", data, spatial_dims).dtype
-        if not len(data):
+        model = Model(norm, fidelity, operator, "rgb", bounds, spatial_dims, spacing)
+        if not (check_batch("data", data, spatial_dims) if shape is None else check_float_tensor("data", data)).numel():
             raise ValueError(f"data is empty: it has shape {tuple(data.shape)}.")
-        self._energy = Energy.of(data, weight, get_norm(norm), operator)
+        self._energy, self._dtype = assemble(data, weight, model, forward, shape, dtype), dtype or data.dtype
         check_finite("data", self._energy.data)
-        check_weight_values(self._energy.weight)
 
     def energy(self, image: Tensor) -> Tensor:
-        """The value that is minimised: `(B, C, *space) -> (B,)`."""
-        data, weight, norm, operator = self._energy
-        if check_batch("image", image, data.ndim - 2).shape != data.shape:
-            raise ValueError(f"image has shape {tuple(image.shape)}, but the data has {tuple(data.shape)}.")
-        return (image - data).square().flatten(1).sum(1) / 2 + norm(operator(image.to(data.dtype)), weight)
+        """The value that is minimised, whether or not `image` is within the bounds: `(B, C, *space) -> (B,)`."""
+        energy = self._energy
+        if check_float_tensor("image", image).shape != energy.image.shape:
+            raise ValueError(f"image has shape {tuple(image.shape)}, but the problem's is {tuple(energy.image.shape)}.")
+        image = image.to(energy.image.dtype)
+        residual = (energy.forward(image) if energy.forward else image) - energy.data
+        terms = FIDELITIES[energy.fidelity].terms(residual if energy.trust is None else residual * energy.trust)
+        return terms.flatten(1).sum(1) + energy.norm(energy.operator(image), energy.weight)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import check_finite, check_float_tensor
-from ctv_torch.solvers.backends import runs_eagerly
-from ctv_torch.solvers.driver import MAX_ITER, Driver, Options
+from ctv_torch.inputs.modes import runs_eagerly
+from ctv_torch.solvers.driver import Driver
+from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.loop import Progress
-from ctv_torch.solvers.problem import Energy, Problem
+from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.problem import Problem
 from ctv_torch.solvers.runs import Start
 
 
@@ -20,10 +22,11 @@ class Solution:
 
     Attributes:
         image: The minimiser, `(B, C, *space)`.
-        dual: The dual variable, `(B, C, D, *space)`. At the minimiser, `image = data + divergence(dual)`.
+        dual: The dual variable, `(B, C, D, *space)`. At the minimiser of plain denoising, `image = data + divergence(dual)`.
         iterations: The number of iterations of each sample, `(B,)`.
         gap: Each sample's duality gap, `(B,)`. The RMS error of its N values is at most `√(2 · gap / N)`.
-        converged: Whether each sample is proven to be within `tol`, `(B,)`.
+            It is NaN unless the problem is denoising with the `l2` fidelity.
+        converged: Whether each sample is within `tol`, `(B,)`.
     """
 
     image: Tensor
@@ -46,7 +49,7 @@ def solve(
     backward: str = "implicit",
     backend: str = "auto",
 ) -> Solution:
-    """Minimise a `Problem` whose data is `(B, C, *space)`. Each sample stops on its own.
+    """Minimise a `Problem` whose image is `(B, C, *space)`. Each sample stops on its own.
 
     Args:
         start: A solution of a problem with the same shape to start from, such as one with another weight.
@@ -66,7 +69,7 @@ def solve(
         iterations, converged = (
             torch.tensor(x, device=image.device) for x in (progress.iterations, driver.converged(progress))
         )
-        return Solution(image.to(problem._dtype), dual, iterations, torch.tensor(progress.gap).to(image), converged)
+        return Solution(image.to(problem._dtype), dual, iterations, torch.tensor(progress.gap).to(dual.real), converged)
 
     def watch(progress: Progress) -> bool:
         return bool(callback and callback(report(progress, *driver.current(with_dual=True))))
@@ -82,16 +85,17 @@ def _feasible_start(energy: Energy, start: Solution | None) -> Start:
         raise TypeError(f"start must be a Solution from an earlier solve, not {type(start).__name__}.")
     energy = energy.detach()
     image, dual = (
-        check_float_tensor("start", x).detach().to(energy.data, copy=True) for x in (start.image, start.dual)
+        check_float_tensor("start", x).detach().to(energy.image, copy=True) for x in (start.image, start.dual)
     )
-    shape = energy.data.shape
-    if image.shape != shape or dual.shape != (*shape[:2], len(shape) - 2, *shape[2:]):
+    shape = energy.image.shape
+    if image.shape != shape or dual.shape != energy.operator(image).shape:
         raise ValueError(
             f"start has an image of shape {tuple(image.shape)} and a dual of shape {tuple(dual.shape)}, "
-            f"which don't fit data of shape {tuple(shape)}."
+            f"which don't fit a problem whose image has shape {tuple(shape)}."
         )
     check_finite("start", image)
     check_finite("start", dual)
-    for axis in range(dual.shape[2]):  # The gradient is zero across the far border, so its dual must be too.
+    for axis in range(dual.shape[2] if energy.operator._kernel_color() is not None else 0):
+        # The gradient is zero across the far border, so its dual must be too.
         dual[:, :, axis].select(2 + axis, -1).zero_()
-    return image, energy.project(dual)
+    return energy.clip(image), energy.project(dual)

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ctv_torch.inputs.checks import check_choice
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import length, quotient
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.norms.safe import length, modulus, quotient
+from ctv_torch.solvers.energy import Energy
 
 
 class State(NamedTuple):
@@ -26,7 +26,7 @@ class State(NamedTuple):
     @classmethod
     def start(cls, energy: Energy, at: tuple[Tensor, Tensor] | None = None) -> "State":
         """At rest at an image and a dual variable, by default the data and zero."""
-        image, dual = at or (energy.data, torch.zeros_like(energy.operator(energy.data)))
+        image, dual = at or (energy.clip(energy.data), torch.zeros_like(energy.operator(energy.data)))
         return cls(image, dual, image, dual)
 
 
@@ -51,7 +51,7 @@ class Solver(ABC):
 
     def sizes(self, energy: Energy, stop: int, first: int = 0) -> Tensor:
         """The step sizes of the iterations from `first` up to `stop`."""
-        k = torch.arange(first, stop, dtype=energy.data.dtype, device=energy.data.device)
+        k = torch.arange(first, stop, dtype=energy.weight.dtype, device=energy.data.device)
         dual_step, *others = self.schedule(k)
         return torch.stack([dual_step / energy.operator.norm_bound**2, *others], 1)
 
@@ -76,9 +76,8 @@ class PDHG(Solver):
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         dual_step, step, extrapolation = sizes.unbind()
         dual = energy.project(state.dual + dual_step * energy.operator(state.image_ahead))
-        change = step / (1 + step) * (energy.target(dual) - state.image)
-        image = state.image + change
-        return State(image, dual, image + extrapolation * change, dual)
+        image = energy.clip(state.image + step / (1 + step) * (energy.target(dual) - state.image))
+        return State(image, dual, image + extrapolation * (image - state.image), dual)
 
     def recurrence(self, sizes: Tensor) -> Tensor:
         dual_step, step, extrapolation = sizes.unbind(1)
@@ -94,7 +93,7 @@ class ProjectedGradient(Solver):
 
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         dual = energy.project(state.dual + sizes[0] * energy.operator(state.image))
-        return State.start(energy, (energy.target(dual), dual))
+        return State.start(energy, (energy.clip(energy.target(dual)), dual))
 
 
 class SemiImplicit(Solver):
@@ -108,8 +107,8 @@ class SemiImplicit(Solver):
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         ascent, weight = sizes[0] * energy.operator(state.image), energy.weight.unsqueeze(1)
         axes = energy.norm._euclidean_axes
-        dual = (state.dual + ascent) * quotient(weight, weight + (length(ascent, axes) if axes else ascent.abs()))
-        return State.start(energy, (energy.target(dual), dual))
+        dual = (state.dual + ascent) * quotient(weight, weight + (length(ascent, axes) if axes else modulus(ascent)))
+        return State.start(energy, (energy.clip(energy.target(dual)), dual))
 
 
 class FISTA(Solver):
@@ -123,8 +122,10 @@ class FISTA(Solver):
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         dual_step, momentum = sizes.unbind()
         dual = energy.project(state.dual_ahead + dual_step * energy.operator(state.image_ahead))
-        image = energy.target(dual)
-        return State(image, dual, image + momentum * (image - state.image), dual + momentum * (dual - state.dual))
+        image, dual_ahead = energy.clip(energy.target(dual)), dual + momentum * (dual - state.dual)
+        # Without bounds the image is affine in the dual variable, which saves an adjoint.
+        ahead = energy.clip(energy.target(dual_ahead)) if energy.bounds else image + momentum * (image - state.image)
+        return State(image, dual, ahead, dual_ahead)
 
     def recurrence(self, sizes: Tensor) -> Tensor:
         dual_step, momentum = sizes.unbind(1)

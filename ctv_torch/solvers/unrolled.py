@@ -8,18 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.kernels import operators  # noqa: F401  It registers torch.ops.ctv.
-from ctv_torch.solvers.backends import kernel_arguments, needs_plain_operations
-from ctv_torch.solvers.problem import Energy
+from ctv_torch.solvers.backends import kernel_arguments
+from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.steps import Solver, State
 
 # Autograd keeps about this many times more of an iteration than a checkpoint does.
 _TAPE_TO_STATE = 6
-
-
-def wants_gradients(*tensors: Tensor) -> bool:
-    """Whether a derivative by any of these may be asked for."""
-    return needs_plain_operations() or (torch.is_grad_enabled() and any([x.requires_grad for x in tensors]))  # noqa: C419
 
 
 def unroll(

@@ -101,7 +101,7 @@ def test_bad_arguments():
         ctv.Problem(data * torch.nan, 0.1)
     with pytest.raises(ValueError, match="weight must be finite and not negative"):
         ctv.Problem(data, -torch.ones(8, 8))
-    with pytest.raises(ValueError, match="don't fit data"):
+    with pytest.raises(ValueError, match="don't fit a problem"):
         ctv.solve(problem, start=ctv.solve(ctv.Problem(photograph(8, 9), 0.1)))
     for name, value in [("start", data), ("callback", 3)]:
         with pytest.raises(TypeError, match=name):

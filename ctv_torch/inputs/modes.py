@@ -1,0 +1,39 @@
+"""What PyTorch is doing with the call: differentiating, transforming or compiling it."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def needs_plain_operations() -> bool:
+    """Whether a `torch.func` transform, forward-mode differentiation, an export or a trace is under way.
+
+    The first two can't see into kernels or checkpoints. An exported program should run without this package.
+    """
+    return (
+        torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+        or torch.compiler.is_exporting()
+        or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
+    )
+
+
+def wants_gradients(*tensors: Tensor) -> bool:
+    """Whether a derivative by any of these may be asked for."""
+    return needs_plain_operations() or (torch.is_grad_enabled() and any([x.requires_grad for x in tensors]))  # noqa: C419
+
+
+def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep `torch.compile` out of a function that stops on tensors' values, without importing the compiler for it."""
+
+    @functools.wraps(function)
+    def eager(*arguments: P.args, **options: P.kwargs) -> T:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **options)
+
+    return eager

@@ -1,0 +1,115 @@
+"""How much noise and how much texture an image has. Each function takes one real sample `(C, *space)`."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+#: The side of a block at half resolution, and the share of the blocks on which noise is measured.
+_BLOCK, _FLATTEST = 6, 0.1
+
+
+class Noise(NamedTuple):
+    """Standard deviations of an image's noise and detail."""
+
+    #: In the flattest blocks, at the finest scale and at half resolution.
+    fine: float
+    coarse: float
+    #: In the whole image at half resolution, from the mean magnitude.
+    detail: float
+    #: Zero for white noise, which is the same at both scales, and one for a camera's, which is mostly coarse.
+    correlation: float = 0
+
+    @property
+    def level(self) -> float:
+        """The noise's standard deviation. The finest scale has less texture, but it misses correlated noise."""
+        return self.fine + self.correlation * (self.coarse - self.fine)
+
+    def texture(self, level: float) -> float:
+        """The detail that noise of this level doesn't explain, relative to it."""
+        return math.sqrt(max((self.detail / level) ** 2 - 1, 0))
+
+
+def measure_noise(image: Tensor) -> Noise:
+    """Measure the noise. Texture is coarse too, but mostly grey, so a correlation must also show in the colours."""
+    noise = _measure_bands(image)
+    if noise.correlation and len(image) > 1:
+        colors = _measure_bands(image - image.mean(0))
+        if colors.fine > noise.fine / 20:
+            return noise._replace(correlation=min(noise.correlation, colors.correlation))
+    return noise
+
+
+def _measure_bands(image: Tensor) -> Noise:
+    """Measure Haar bands on the flattest blocks.
+
+    The blocks are ranked by other bands than are measured. For white noise those are independent, so the choice doesn't
+    bias the result.
+    """
+    image, peak = real_channels(image.detach()), float(image.detach().abs().amax())
+    smooth, *fine = _haar(image / (peak or 1))
+    smoother, *coarse = _haar(smooth)
+    if smoother[0].numel() < 16:  # Too small for blocks.
+        level = peak * float(fine[-1].abs().median()) / 0.6745 if fine else 0
+        return Noise(level, level, level)
+    crossed, measured = (coarse[-1:], coarse[:-1]) if len(coarse) > 1 else ([], coarse)
+    slopes = [smoother.diff(dim=axis, append=smoother.narrow(axis, -1, 1)) / 2 for axis in range(1, image.ndim)]
+    activity = _block_means(sum(band.square() for band in (*crossed, *slopes)))
+    finest = _block_means(_halved_sum(fine[-1].square())) / 2 ** sum(size > 1 for size in fine[-1].shape[1:])
+    # A block that is clipped or painted has no noise, and says nothing about the others.
+    extreme = _halved_sum(_halved_sum(((image == image.amax()) | (image == image.amin())).to(image.dtype)))
+    usable = (finest > 0) & (_block_means((extreme > 1).to(image.dtype)) < 0.5)
+    usable |= usable.sum() < len(usable) / 20
+    count = min(max(round(_FLATTEST * int(usable.sum())), 8), int(usable.sum()))
+    flattest = activity.masked_fill(~usable, math.inf).topk(count, largest=False).indices
+    half = _block_means(torch.cat(measured).square())
+    detail = torch.cat(measured).abs().mean() * math.sqrt(math.pi / 2)
+    noise = Noise(*(peak * float(x) for x in (finest[flattest].mean().sqrt(), half[flattest].mean().sqrt(), detail)))
+    return noise._replace(correlation=min(max(noise.coarse / noise.fine / 1.25 - 1, 0), 1)) if noise.fine else noise
+
+
+def impulse_share(image: Tensor) -> float:
+    """About what share of the values are impulses: far from the median of themselves and their neighbours."""
+    image = real_channels(image.detach())
+    median = image
+    for axis in range(1, image.ndim):
+        places = torch.arange(-2, image.shape[axis] + 2, device=image.device).clamp(0, image.shape[axis] - 1)
+        a, b, c, d, e = median.index_select(axis, places).unfold(axis, 5, 1).unbind(-1)
+        low, high = a.minimum(b).maximum(d.minimum(e)), a.maximum(b).minimum(d.maximum(e))
+        median = low.minimum(high).maximum(c.minimum(low.maximum(high)))
+    return float(((image - median).abs() > (image.amax() - image.amin()) / 3).float().mean()) / 0.75
+
+
+def real_channels(image: Tensor) -> Tensor:
+    """A complex image's parts as channels, scaled so that each has the variance of the whole."""
+    return 2**0.5 * torch.cat([image.real, image.imag]) if image.is_complex() else image
+
+
+def _pairs(x: Tensor, axis: int) -> tuple[Tensor, ...]:
+    half = x.shape[axis] // 2
+    return x.narrow(axis, 0, 2 * half).unflatten(axis, (half, 2)).unbind(axis + 1)
+
+
+def _haar(image: Tensor) -> list[Tensor]:
+    """One level of the orthonormal Haar transform, from the smoothest band to the finest."""
+    bands = [image]
+    for axis in range(1, image.ndim):
+        if image.shape[axis] > 1:
+            pairs = [_pairs(band, axis) for band in bands]
+            bands = [band * 0.5**0.5 for even, odd in pairs for band in (even + odd, even - odd)]
+    return bands
+
+
+def _halved_sum(x: Tensor) -> Tensor:
+    for axis in range(1, x.ndim):
+        x = torch.add(*_pairs(x, axis)) if x.shape[axis] > 1 else x
+    return x
+
+
+def _block_means(values: Tensor) -> Tensor:
+    """The mean over the channels and over each block, flattened."""
+    values = values.mean(0)
+    for axis, size in enumerate(values.shape):
+        values = values.unfold(axis, min(_BLOCK, size), min(_BLOCK, size)).mean(-1)
+    return values.flatten()

@@ -1,0 +1,124 @@
+"""An inverse problem as a layer."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_count, check_float_tensor, computing_dtype
+from ctv_torch.inputs.weights import Weight
+from ctv_torch.nn.weighted import Weighted, check_learn, gain
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.safe import root
+from ctv_torch.norms.table import get_norm
+from ctv_torch.operators.foreign import ForwardModel
+from ctv_torch.operators.mask import Mask
+from ctv_torch.solvers import fixed_point
+from ctv_torch.solvers.assemble import Model
+from ctv_torch.solvers.energy import Energy
+from ctv_torch.solvers.guess import first_guess, forward_operator, image_zeros
+from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, choose_scheme, total
+
+_CHECKPOINT_EVERY = 4
+
+
+class CTVReconstructor(Weighted):
+    """A fixed number of PDHG iterations towards `ctv.reconstruct(y, forward, weight, shape=shape)`.
+
+    Args:
+        weight: The initial weight. It is learned as a positive multiple of this, so zero stays zero.
+        iterations: How many iterations run.
+        learn: Any of "weight" and "steps" (each iteration's ratio of the steps, and its extrapolation).
+        backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
+            minimiser, in memory that doesn't grow with the iterations.
+
+    The other arguments are those of `ctv.denoise`.
+    """
+
+    def __init__(
+        self,
+        weight: Weight = 0.01,
+        *,
+        norm: str | Norm = "s1",
+        fidelity: str = "l2",
+        bounds: Bounds = None,
+        iterations: int = 50,
+        spatial_dims: int = 2,
+        spacing: Spacing = None,
+        learn: Iterable[str] = ("weight",),
+        backward: str = "unrolled",
+    ) -> None:
+        learn = check_learn(learn, ("weight", "steps"), backward)
+        super().__init__(weight, "weight" in learn)
+        gradient = Model(norm, fidelity, bounds=bounds, spatial_dims=spatial_dims, spacing=spacing).gradient()
+        self.norm, self.fidelity, self.bounds = get_norm(norm).name, fidelity, check_bounds(bounds)
+        self.iterations, self.learn, self.backward = check_count("iterations", iterations), learn, backward
+        self.spatial_dims, self.spacing = gradient.spatial_dims, gradient.spacing
+        self.log_step_gains = nn.Parameter(torch.zeros(self.iterations, 2)) if "steps" in learn else None
+
+    def forward(
+        self,
+        y: Tensor,
+        forward: ForwardModel,
+        shape: Sequence[int] | None = None,
+        weight: Weight | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        """Reconstruct an image of `shape`, `(B, C, *space)` and by default that of the data `y`, which is `(B, ...)`.
+
+        `forward` and `dtype` are as in `ctv.reconstruct`, and `weight` as in `CTVDenoiser`. Gradients reach `y`, the
+        weight and the tensors that `forward` uses. Nothing checks that `forward` is linear.
+        """
+        data = check_float_tensor("y", y).to(computing_dtype(y.dtype))
+        energy = self._energy(forward(data) if isinstance(forward, Mask) else data, forward, shape, weight, dtype)
+        # Twice the root mean square stands for the range, since it is smooth.
+        scale = 2 * root(total(energy.image) / energy.image.shape[1:].numel())
+        scheme = choose_scheme(energy, scale.masked_fill(scale == 0, 1))
+        balance = torch.full_like(scale, scheme.balance)
+        gains = (
+            scale.new_ones(self.iterations, 2)
+            if self.log_step_gains is None
+            else gain(self.log_step_gains, limit=6).to(scale)
+        )
+
+        def segment(rows: Tensor, state: Iterate) -> Iterate:
+            for row in rows.unbind():
+                state = scheme.step(state, row[0] * balance, extrapolation=row[1] * EXTRAPOLATION)
+            return state
+
+        segments = [functools.partial(segment, rows) for rows in gains.split(_CHECKPOINT_EVERY)]
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.backward == "unrolled"):
+            start = scheme.start(energy.clip(energy.image), torch.zeros_like(energy.operator(energy.image)))
+            state = fixed_point.unrolled(start, segments)
+            image = scheme.result(state)
+        if self.backward == "implicit" and torch.is_grad_enabled():
+            step = functools.partial(scheme.step, balance=balance)
+            image = image.detach() + fixed_point.perturbation(step, state, [self.iterations] * len(image))
+        return image.to(dtype or y.dtype)
+
+    def extra_repr(self) -> str:
+        return f"norm={self.norm!r}, fidelity={self.fidelity!r}, iterations={self.iterations}, learn={self.learn}"
+
+    def _energy(
+        self,
+        data: Tensor,
+        forward: ForwardModel,
+        shape: Sequence[int] | None,
+        weight: Weight | None,
+        dtype: torch.dtype | None,
+    ) -> Energy:
+        zeros, norm = image_zeros(data, shape, dtype, self.spatial_dims), get_norm(self.norm)
+        model = Model(norm, bounds=self.bounds, spatial_dims=self.spatial_dims, spacing=self.spacing)
+        model.check_image(zeros)
+        operator = forward_operator(forward, zeros)
+        if (modelled := operator(zeros).shape) != data.shape:
+            raise ValueError(
+                f"forward maps shape {tuple(zeros.shape)} to {tuple(modelled)}, but y has shape {tuple(data.shape)}."
+            )
+        weights, guess = (
+            norm._weight(self._weight_for(weight, zeros), zeros, zeros.shape[2:]),
+            first_guess(operator, data, zeros),
+        )
+        return Energy(data, weights, norm, model.gradient(), self.fidelity, self.bounds, None, operator, guess)

@@ -1,0 +1,85 @@
+"""Other people's forward models as operators: plain functions, and objects with `A` and `A_adjoint`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctv_torch.norms.safe import length, quotient, squared
+from ctv_torch.operators.base import Operator
+
+ForwardModel = Any
+
+_POWER_ITERATIONS = 30
+# Power iteration approaches the norm from below.
+_SAFETY = 1.03
+
+
+class Foreign(Operator):
+    """A linear function on images like `zeros`. Autograd gives the adjoint if none is known."""
+
+    def __init__(self, model: ForwardModel, zeros: Tensor) -> None:
+        self._apply: Callable[[Tensor], Tensor] = getattr(model, "A", model)
+        self._adjoint: Callable[[Tensor], Tensor] | None = getattr(model, "A_adjoint", getattr(model, "adjoint", None))
+        if not callable(self._apply) or isinstance(model, Tensor):
+            raise TypeError(
+                "forward must be an operator, a linear function, or an object with A and A_adjoint, "
+                f"not {type(model).__name__}."
+            )
+        self._zeros, self._bound = zeros, None if not isinstance(model, Operator) else model.norm_bound
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._apply(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        x = self._adjoint(y) if self._adjoint else torch.func.vjp(self._apply, self._zeros)[1](y)[0]
+        return (x if self._zeros.is_complex() else x.real).to(self._zeros.dtype)
+
+    @property
+    def norm_bound(self) -> float | Tensor:
+        """The model's own, or for each sample an estimate by power iteration."""
+        if self._bound is None:
+            self._bound = self.estimate_norm()
+        return self._bound
+
+    def estimate_norm(self) -> Tensor:
+        """Each sample's norm, `(B, 1, 1, ...)`, from a start that is the same for all and draws no random numbers."""
+        x, axes = _pattern(self._zeros, 1) + 0.5, tuple(range(1, self._zeros.ndim))
+        for _ in range(_POWER_ITERATIONS):
+            x = self.adjoint(self(quotient(x, length(x, axes))))
+        return _SAFETY * length(x, axes).sqrt()
+
+    def check(self, data: Tensor) -> None:
+        """Refuse a model that doesn't give such data, isn't linear, or has a wrong adjoint."""
+        first, second = _pattern(self._zeros, 1), _pattern(self._zeros, 2)
+        with torch.no_grad():
+            result = self(first)
+            if not isinstance(result, Tensor):
+                raise TypeError(f"forward must return a tensor, not {type(result).__name__}.")
+            if result.shape != data.shape or (result.is_complex() and not data.is_complex()):
+                raise ValueError(
+                    f"forward maps shape {tuple(first.shape)} to {result.dtype} of shape {tuple(result.shape)}, "
+                    f"but data is {data.dtype} of shape {tuple(data.shape)}."
+                )
+            if not (result.isfinite().all() and result.any()):
+                raise ValueError("forward must be linear and not zero, but it returned only zeros, or NaN or infinity.")
+            if not _norm(self(2 * first - 3 * second) - 2 * result + 3 * self(second)) <= 1e-2 * _norm(result):
+                raise ValueError("forward is not linear: forward(2x − 3y) differs from 2·forward(x) − 3·forward(y).")
+            back = self.adjoint(result)
+            if back.shape != first.shape or not abs((first.conj() * back).real.sum() / _norm(result) ** 2 - 1) < 0.02:
+                raise ValueError(
+                    "The adjoint of forward is wrong. Pass a plain function that autograd can differentiate."
+                )
+
+
+def _norm(x: Tensor) -> Tensor:
+    return squared(x).sum().sqrt()
+
+
+def _pattern(like: Tensor, seed: int) -> Tensor:
+    """Values in [−1, 1] with no visible order, the same for every sample."""
+    shape: Sequence[int] = like.shape[1:]
+    index = torch.arange(like.shape[1:].numel(), device=like.device) % 1_000_003
+    mixed = (index * index % 1_000_003 * (7919 * seed) + 104_729 * index + 300_007 * seed) % 1_000_003
+    return like + (mixed.to(like.real.dtype) / 500_001 - 1).reshape(shape)

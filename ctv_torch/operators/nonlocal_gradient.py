@@ -1,0 +1,117 @@
+"""The nonlocal gradient, Example 2 of Duran et al.: differences to the pixels whose patches look most alike."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import check_batch, check_count, check_finite, computing_dtype
+from ctv_torch.norms.safe import squared, unit_scale
+from ctv_torch.operators.base import Operator
+
+#: A pixel's squared weights sum to this, as those of the local gradient do, so that the weight keeps its strength.
+_OUTGOING = 2.0
+#: No pixel's squared weights, in and out, sum to more. That bounds the norm whatever the guide is.
+_LARGEST_DEGREE = 5.0
+#: A patch's distance grows by this share for each pixel that it lies away.
+_NEARNESS = 0.05
+
+
+class NonlocalGradient(Operator):
+    """Weighted differences to each pixel's k best neighbours: `(B, C, H, W) -> (B, C, k, H, W)`.
+
+    Its memory is linear in the pixels. Gradients don't reach the guide.
+
+    Args:
+        guide: The image whose patches are compared, `(B or 1, any channels, H, W)`. Less noise is better.
+        neighbors: k.
+        patch_size: The side of a patch, an odd number.
+        search_radius: How far a neighbour may lie along each axis.
+    """
+
+    _ours = True
+
+    def __init__(self, guide: Tensor, *, neighbors: int = 8, patch_size: int = 5, search_radius: int = 5) -> None:
+        guide = check_batch("guide", guide, 2).detach().to(computing_dtype(guide.dtype))
+        check_finite("guide", guide)
+        window = (2 * check_count("search_radius", search_radius, minimum=1) + 1) ** 2 - 1
+        if check_count("patch_size", patch_size, minimum=1) % 2 == 0:
+            raise ValueError(f"patch_size must be odd, not {patch_size}.")
+        if check_count("neighbors", neighbors, minimum=1) > window:
+            raise ValueError(f"neighbors must be at most {window} with search_radius={search_radius}, not {neighbors}.")
+        self._space = tuple(guide.shape[2:])
+        distances, self._neighbors = _nearest(
+            guide / unit_scale(guide, (1, 2, 3)), neighbors, patch_size, search_radius
+        )
+        self._weights = _weights(distances, self._neighbors)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """`(B, C, H, W) -> (B, C, k, H, W)`."""
+        neighbors, weights = self._fitted(check_batch("x", x, 2))
+        others = x.flatten(2).gather(2, neighbors).unflatten(2, weights.shape[2:])
+        return (others - x.unsqueeze(2)) * weights
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """`(B, C, k, H, W) -> (B, C, H, W)`."""
+        neighbors, weights = self._fitted(check_batch("y", y, 2, ("B", "C", "k")))
+        flux = y * weights
+        return (-flux.sum(2)).flatten(2).scatter_add(2, neighbors, flux.flatten(2)).unflatten(2, self._space)
+
+    @property
+    def norm_bound(self) -> float:
+        """A graph Laplacian's eigenvalues are at most twice the largest degree."""
+        return (2 * _LARGEST_DEGREE) ** 0.5
+
+    def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if x.shape[-2:] != self._space or len(self._weights) not in (1, len(x)):
+            raise ValueError(
+                f"The guide had {len(self._weights)} samples of size {self._space}, "
+                f"which don't fit {len(x)} of size {tuple(x.shape[-2:])}."
+            )
+        neighbors = self._neighbors.to(x.device).flatten(1)[:, None].expand(*x.shape[:2], -1)
+        return neighbors, self._weights.to(x.real)[:, None]
+
+
+def _nearest(guide: Tensor, count: int, patch_size: int, radius: int) -> tuple[Tensor, Tensor]:
+    """The least patch distances and the flat positions that have them, `(B, k, H, W)` each."""
+    height, width = guide.shape[2:]
+    rows, columns = torch.arange(height, device=guide.device)[:, None], torch.arange(width, device=guide.device)
+    reach = radius + patch_size // 2
+    wide = guide[..., (torch.arange(-reach, height + reach, device=guide.device)).clamp(0, height - 1), :]
+    wide = wide[..., torch.arange(-reach, width + reach, device=guide.device).clamp(0, width - 1)]
+
+    def shifted(down: int, right: int) -> Tensor:
+        return wide[..., radius + down :, radius + right :][..., : height + patch_size - 1, : width + patch_size - 1]
+
+    def distance(down: int, right: int) -> Tensor:
+        squares = squared(shifted(down, right) - shifted(0, 0)).mean(1)
+        lines = sum([squares[:, k : k + height] for k in range(1, patch_size)], squares[:, :height])
+        total = sum([lines[..., k : k + width] for k in range(1, patch_size)], lines[..., :width]) / patch_size**2
+        outside = (rows + down < 0) | (rows + down >= height) | (columns + right < 0) | (columns + right >= width)
+        # The small terms decide where the guide is flat: nearer pixels win, and no two tie.
+        total = (total + 1e-6) * (1 + _NEARNESS * math.hypot(down, right)) + 1e-10 * (3 * down + right + 4 * radius)
+        return total.masked_fill(outside, torch.inf)
+
+    offsets = [offset for offset in itertools.product(range(-radius, radius + 1), repeat=2) if any(offset)]
+    best = guide.real.new_full((len(guide), height, width, count), torch.inf)
+    jumps = torch.zeros_like(best, dtype=torch.int64)
+    for first in range(0, len(offsets), 3 * count):
+        part = offsets[first : first + 3 * count]
+        candidates = torch.cat([best, torch.stack([distance(*offset) for offset in part], -1)], -1)
+        best, chosen = candidates.topk(count, largest=False)
+        new = torch.tensor([down * width + right for down, right in part], device=guide.device)
+        jumps = torch.where(
+            chosen < count, jumps.gather(-1, chosen.clamp_max(count - 1)), new[(chosen - count).clamp_min(0)]
+        )
+    positions = (rows * width + columns)[..., None] + jumps.masked_fill(best.isinf(), 0)
+    return best.movedim(-1, 1).contiguous(), positions.movedim(-1, 1).contiguous()
+
+
+def _weights(distances: Tensor, neighbors: Tensor) -> Tensor:
+    """A neighbour counts less the further its distance lies above the pixel's least one."""
+    squares = (1 - distances / distances[:, :1]).exp().nan_to_num(0)
+    squares = _OUTGOING * squares / squares.sum(1, keepdim=True).clamp_min(1)
+    degrees = squares.sum(1).flatten(1).scatter_add(1, neighbors.flatten(1), squares.flatten(1))
+    at_ends = torch.maximum(degrees.gather(1, neighbors.flatten(1)).view_as(squares), degrees.view_as(squares[:, :1]))
+    return (squares * (_LARGEST_DEGREE / at_ends).clamp_max(1)).sqrt()

@@ -1,0 +1,110 @@
+"""The weight that `weight=None` stands for.
+
+Each rule gives `weight · response`, where the response is what the regulariser charges for one value of unit white
+noise. That makes one rule serve every norm, operator, spacing and channel count. The constants were fitted to the best
+weights on BSDS500 photographs.
+"""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from ctv_torch.inputs.checks import Spacing, check_finite
+from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.modes import runs_eagerly
+from ctv_torch.inputs.noise import impulse_share, measure_noise
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.table import get_norm
+from ctv_torch.operators.base import Operator
+from ctv_torch.operators.blur import Blur
+from ctv_torch.restore.kernels import blur_for
+from ctv_torch.solvers.assemble import Model
+
+#: Factors for the regularisers whose best weights lie above the rules.
+_STRONGER = {"opponent": 1.1, "lab": 1.25, "nonlocal": 1.25}
+_PROBE_SIDES = {1: 1024, 2: 32, 3: 12}
+
+
+@runs_eagerly
+def choose_weight(
+    image: Tensor | np.ndarray | Image.Image,
+    *,
+    kernel: Tensor | np.ndarray | None = None,
+    norm: str | Norm = "s1",
+    fidelity: str = "l2",
+    operator: str | Operator = "gradient",
+    color_space: str = "rgb",
+    spatial_dims: int = 2,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+) -> Any:
+    """Return the weight that `denoise` uses for `weight=None`, or `deblur` if there is a `kernel`.
+
+    The arguments are theirs. The result is a scalar, or `(B,)` for a batch, of the kind that `total_variation`
+    returns. It has no gradient.
+    """
+    model = Model(norm, fidelity, operator, color_space, None, spatial_dims, spacing)
+    given = UserImage(image, channel_axis, spatial_dims)
+    blur = None if kernel is None else blur_for(given, kernel, "periodic")
+    return given.per_sample(automatic_weight(given.batch, model, blur).flatten())
+
+
+def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> Tensor:
+    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`."""
+    check_finite("image", batch)
+    model.check_image(batch)
+    sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
+    if model.fidelity == "l2":
+        strengths = [_deblurring(sample, sharpness) if sharpness else _denoising(sample) for sample in batch.detach()]
+    else:
+        shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
+        strengths = [shared * _impulses(sample, sharpness) for sample in batch.detach()]
+    factor = _STRONGER.get(model.color_space, 1) * _STRONGER.get(str(model.operator), 1)
+    responses = _responses(batch, model)
+    weights = [factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)]
+    return batch.real.new_tensor(weights).reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def _denoising(image: Tensor) -> float:
+    """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
+    noise = measure_noise(image)
+    return noise.level and 1.93 * noise.level * 1.6**noise.correlation / (1 + noise.texture(noise.level)) ** 0.5
+
+
+def _deblurring(image: Tensor, sharpness: float) -> float:
+    """A blurred image has nothing but noise at the finest scale. The floor keeps a noiseless problem well posed."""
+    noise = measure_noise(image)
+    level = max(noise.fine, noise.detail / 100)
+    return level and 4.35 * level * sharpness**1.3 / (0.5 + noise.texture(level)) ** 0.78
+
+
+def _impulses(image: Tensor, sharpness: float | None) -> float:
+    """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
+    strength = 0.6 + 1.3 * impulse_share(image) ** 0.5
+    return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
+
+
+def _responses(batch: Tensor, model: Model) -> list[float]:
+    """For each sample, the regulariser of unit white noise, divided by the number of values."""
+    spacing = None if model.spacing is None else model.gradient().spacing
+    model = replace(model, color_space="rgb", bounds=None, spacing=spacing)
+    if isinstance(model.operator, Operator):
+        return _measure_responses(model, batch.shape, batch.dtype, batch.device)
+    space = [min(size, _PROBE_SIDES[model.spatial_dims]) for size in batch.shape[2:]]
+    return len(batch) * _cached_responses(model, (1, batch.shape[1], *space), batch.dtype, torch.device("cpu"))
+
+
+def _measure_responses(model: Model, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> list[float]:
+    parts = np.random.default_rng(0).normal(size=(2, *shape[1:]))
+    probe = torch.from_numpy((parts[0] + 1j * parts[1]) / 2**0.5 if dtype.is_complex else parts[0])
+    probe = probe.to(device, dtype).expand(shape)
+    jacobian = model.operator_for(torch.zeros_like(probe))(probe)
+    return (get_norm(model.norm)(jacobian) / probe[0].numel()).tolist()
+
+
+_cached_responses = functools.lru_cache(maxsize=256)(_measure_responses)

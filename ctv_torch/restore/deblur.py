@@ -1,0 +1,78 @@
+"""Deblurring."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import Bounds, Spacing
+from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
+from ctv_torch.inputs.modes import runs_eagerly
+from ctv_torch.inputs.weights import Weight, batch_weight, is_map
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.safe import variation
+from ctv_torch.operators.base import Operator
+from ctv_torch.restore.choose import automatic_weight
+from ctv_torch.restore.colors import in_color_space
+from ctv_torch.restore.kernels import blur_for
+from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.solvers.driver import minimiser
+from ctv_torch.solvers.groups import Sizes
+from ctv_torch.solvers.options import MAX_ITER, Options
+
+
+@runs_eagerly
+def deblur(
+    image: ImageT,
+    kernel: Tensor | np.ndarray,
+    weight: Weight | None = None,
+    *,
+    boundary: str = "unknown",
+    norm: str | Norm = "s1",
+    fidelity: str = "l2",
+    operator: str | Operator = "gradient",
+    color_space: str = "rgb",
+    bounds: Bounds = None,
+    spatial_dims: int = 2,
+    spacing: Spacing = None,
+    channel_axis: ChannelAxis = "auto",
+    data_range: float | None = None,
+    solver: str = "auto",
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER,
+    backward: str = "implicit",
+    backend: str = "auto",
+) -> ImageT:
+    """Undo a convolution with `kernel`. The result has the type, shape and dtype of `image`.
+
+    Args:
+        kernel: `(h, w)`, or one for each channel: `(C, h, w)` as a tensor and `(h, w, C)` in NumPy. It is divided by
+            its sum, and its origin is at index `size // 2`. Gradients reach it.
+        boundary: "unknown" assumes nothing about the scene outside the frame, which is what a photograph needs.
+            "periodic" wraps around, and "reflect" mirrors as `scipy.ndimage` does.
+
+    The other arguments are those of `denoise`.
+    """
+    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing)
+    options = Options(solver, tol, max_iter, data_range, backward, backend)
+    given = UserImage(image, channel_axis, spatial_dims)
+    blur, space = blur_for(given, kernel, boundary), given.batch.shape[2:]
+    weights = automatic_weight(given.batch, model, blur) if weight is None else given.weight(weight)
+    weights = batch_weight(weights, given.batch, space)
+    wide = [size + sum(margin) for size, margin in zip(space, blur._unknown_margins(), strict=True)]
+
+    def solve(data: Tensor, model: Model) -> Tensor:
+        energy = assemble(
+            data,
+            blur._extended(weights) if is_map(weights) else weights,
+            model,
+            blur,
+            (*data.shape[:2], *wide),
+            name="image",
+        )
+        result = blur._cropped(minimiser(energy, options, "image"))
+        # The transforms would leave their rounding on a constant image.
+        constant = torch.tensor(Sizes.of(data).spread == 0, device=data.device).reshape(-1, *[1] * (data.ndim - 1))
+        exact = energy.clip(data).detach() + variation(result)
+        return torch.empty_like(data).copy_(torch.where(constant, exact, result) if constant.any() else result)
+
+    return given.restore(in_color_space(solve, given.batch, model, data_range))

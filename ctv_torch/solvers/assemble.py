@@ -1,0 +1,133 @@
+"""From a user's arguments to an `Energy`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_choice, check_finite, computing_dtype
+from ctv_torch.inputs.weights import Weight, check_weight_values
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.table import get_norm
+from ctv_torch.operators.base import Operator
+from ctv_torch.operators.color import OPPONENT_GAIN, Opponent
+from ctv_torch.operators.foreign import Foreign, ForwardModel
+from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators.mask import Mask
+from ctv_torch.operators.nonlocal_gradient import NonlocalGradient
+from ctv_torch.operators.structure import StructureTensor
+from ctv_torch.solvers.driver import minimiser
+from ctv_torch.solvers.energy import Energy
+from ctv_torch.solvers.fidelities import FIDELITIES
+from ctv_torch.solvers.guess import first_guess, forward_operator, image_zeros
+from ctv_torch.solvers.options import Options
+
+OPERATORS = ("gradient", "nonlocal", "structure-tensor")
+COLOR_SPACES = ("rgb", "opponent", "lab")
+
+
+@dataclass(frozen=True)
+class Model:
+    """The arguments of `denoise` with these names: all of a problem but its data, weight and forward model."""
+
+    norm: str | Norm = "s1"
+    fidelity: str = "l2"
+    operator: str | Operator = "gradient"
+    color_space: str = "rgb"
+    bounds: Bounds = None
+    spatial_dims: int = 2
+    spacing: Spacing = None
+
+    def __post_init__(self) -> None:
+        get_norm(self.norm)
+        check_choice("fidelity", self.fidelity, FIDELITIES)
+        check_choice("color_space", self.color_space, COLOR_SPACES)
+        check_bounds(self.bounds)
+        self.gradient()
+        if not isinstance(self.operator, Operator):
+            check_choice("operator", self.operator, OPERATORS)
+        if self.operator == "nonlocal" and self.spatial_dims != 2:
+            raise ValueError(f"operator='nonlocal' needs spatial_dims=2, not {self.spatial_dims}.")
+        if self.operator not in ("gradient", "structure-tensor") and self.spacing is not None:
+            raise ValueError("spacing is only for operator='gradient' and 'structure-tensor'. Leave it out.")
+
+    def gradient(self) -> Gradient:
+        """The gradient on this grid."""
+        return Gradient(spatial_dims=self.spatial_dims, spacing=self.spacing)
+
+    def check_image(self, image: Tensor) -> None:
+        """Refuse an image `(B, C, *space)` that this model can't describe."""
+        if self.color_space != "rgb" and image.shape[1] != 3:
+            raise ValueError(
+                f"color_space={self.color_space!r} needs three channels, not {image.shape[1]}. Pass 'rgb'."
+            )
+        if image.is_complex() and (self.color_space == "lab" or check_bounds(self.bounds)):
+            raise ValueError("A complex image can have neither bounds nor color_space='lab'.")
+
+    def operator_for(self, guide: Tensor) -> Operator:
+        """`K`. Only the nonlocal one looks at `guide`."""
+        operator: Operator
+        if isinstance(self.operator, Operator):
+            operator = self.operator
+        elif self.operator == "structure-tensor":
+            operator = StructureTensor(spatial_dims=self.spatial_dims, spacing=self.spacing)
+        else:
+            operator = NonlocalGradient(guide) if self.operator == "nonlocal" else self.gradient()
+        return Opponent(operator) if self.color_space == "opponent" else operator
+
+
+def assemble(
+    data: Tensor,
+    weight: Weight,
+    model: Model,
+    forward: ForwardModel = None,
+    shape: Sequence[int] | None = None,
+    dtype: torch.dtype | None = None,
+    name: str = "data",
+    trust: Tensor | float = 1.0,
+) -> Energy:
+    """Check a problem and build it. The image has `shape` and `dtype`, by default the data's.
+
+    With a mask as `forward`, `trust` multiplies the fidelity of the known values.
+    """
+    data, norm = data.to(computing_dtype(data.dtype)), get_norm(model.norm)
+    parts: dict = {"fidelity": model.fidelity, "bounds": check_bounds(model.bounds)}
+    if forward is None or isinstance(forward, Mask):
+        if (shape is not None and tuple(shape) != data.shape) or (dtype and dtype.is_complex != data.is_complex()):
+            raise ValueError(
+                f"Without a forward model that changes them, shape and dtype must be the data's, {tuple(data.shape)} and {data.dtype}."
+            )
+        image = data
+        if forward is not None:
+            data, image, parts["trust"] = _masked(data, forward, trust, name)
+            parts["guess"] = image
+    else:
+        check_finite(name, data)
+        zeros = image_zeros(data, shape, dtype, model.spatial_dims)
+        parts["forward"] = forward_operator(forward, zeros)
+        Foreign(parts["forward"], zeros).check(data)
+        parts["guess"] = image = first_guess(parts["forward"], data, zeros)
+    model.check_image(image)
+    weights = norm._weight(weight, image, image.shape[2:])
+    check_weight_values(weights)
+    weights, guide = OPPONENT_GAIN * weights if model.color_space == "opponent" else weights, image
+    if model.operator == "nonlocal":  # Patches of the data would match by their noise.
+        gradient = replace(model, operator="gradient").operator_for(image)
+        local = Energy(data.detach(), weights.detach(), norm, gradient, **parts)
+        with torch.no_grad():
+            guide = minimiser(local, Options(tol=3e-3), name)
+    return Energy(data, weights, norm, model.operator_for(guide), **parts)
+
+
+def _masked(data: Tensor, mask: Mask, trust: Tensor | float, name: str) -> tuple[Tensor, Tensor, Tensor]:
+    """The data with zeros where it is missing, the same with each channel's mean there, and the trust."""
+    data, space = mask(data), tuple(range(2, data.ndim))
+    missing = mask.missing.to(data.device)[(None,) * (data.ndim - mask.missing.ndim)]
+    known = (~missing).expand(-1, -1, *data.shape[2:]).to(data.real.dtype)
+    counts = known.sum(space, keepdim=True)
+    if not counts.all():
+        raise ValueError(
+            f"missing leaves nothing known in a sample or a channel of {name}. It is True where there is no data."
+        )
+    return data, torch.where(missing, data.detach().sum(space, keepdim=True) / counts, data), known * trust

@@ -1,0 +1,86 @@
+"""The one problem: minimise `fidelity(A u − data) + weight · norm(K u)` over images u within bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctv_torch.norms.base import Norm
+from ctv_torch.norms.safe import inner, squared
+from ctv_torch.operators.base import Operator
+
+
+class Energy(NamedTuple):
+    """A problem's parts, checked and ready to compute with. The weight is shaped by `batch_weight`."""
+
+    data: Tensor
+    weight: Tensor
+    norm: Norm
+    operator: Operator
+    fidelity: str = "l2"
+    bounds: tuple[float, float] | None = None
+    #: A factor on each value's fidelity, in place of a mask as `A`. The data is zero where this is.
+    trust: Tensor | None = None
+    #: `A`, unless it is the identity or a mask.
+    forward: Operator | None = None
+    #: The image to start from, unless that is the data.
+    guess: Tensor | None = None
+
+    @property
+    def image(self) -> Tensor:
+        """The image to start from, which has the minimiser's shape and dtype."""
+        return self.data if self.guess is None else self.guess
+
+    @property
+    def is_denoising(self) -> bool:
+        """Whether the data term is `½‖u − data‖²`. It is then strongly convex, and the duality gap bounds the error."""
+        return self.fidelity == "l2" and self.trust is None and self.forward is None
+
+    def project(self, dual: Tensor) -> Tensor:
+        """The nearest feasible dual variable."""
+        return self.norm._project(dual, self.weight.unsqueeze(1))
+
+    def clip(self, image: Tensor) -> Tensor:
+        """The nearest image within the bounds."""
+        return image if self.bounds is None else image.clamp(*self.bounds)
+
+    def target(self, dual: Tensor) -> Tensor:
+        """In denoising, the image that is best for this dual variable, before it is clipped."""
+        return self.data - self.operator.adjoint(dual)
+
+    def gaps(self, image: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """In denoising, the duality gap is the first of these plus half of the second, which is `‖best − image‖²`.
+
+        Both are `(B,)`. Neither is a difference of large sums, so they stay accurate in float32.
+        """
+        slope, target = self.operator(image), self.target(dual)
+        terms, best = self.weight * self.norm._terms(slope), self.clip(target)
+        slack = (terms - inner(dual, slope).sum_to_size(terms.unsqueeze(1).shape).squeeze(1)).flatten(1).sum(1)
+        if self.bounds:
+            slack = slack + ((image - best) * (best - target)).flatten(1).sum(1)
+        return slack, squared(image - best).flatten(1).sum(1)
+
+    def samples(self, index: np.ndarray) -> "Energy":
+        """The denoising problems of some samples, whose numbers are in ascending order."""
+        if len(index) == len(self.data):
+            return self
+        weight = self.weight[index] if len(self.weight) > 1 else self.weight
+        return self._replace(
+            data=self.data[index], weight=weight, operator=self.operator._for_samples(index, len(self.data))
+        )
+
+    def double(self) -> "Energy":
+        """The same problem in double precision."""
+
+        def promoted(x: Tensor) -> Tensor:
+            return x.to(torch.complex128 if x.is_complex() else torch.float64)
+
+        return self._make([promoted(part) if isinstance(part, Tensor) else part for part in self])
+
+    def detach(self) -> "Energy":
+        """The same problem, with constants for the tensors that it knows of."""
+        operator = self.operator._with_tensors(*[tensor.detach() for tensor in self.operator._tensors()])
+        guess = None if self.guess is None else self.guess.detach()
+        data, weight = self.data.detach(), self.weight.detach()
+        return Energy(data, weight, self.norm, operator, self.fidelity, self.bounds, self.trust, self.forward, guess)

@@ -1,0 +1,199 @@
+"""The samples of a problem, sorted into groups that are solved and differentiated in the same way."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import extremes
+from ctv_torch.operators.grid import Gradient
+from ctv_torch.solvers import coarse, fixed_point, implicit, unrolled
+from ctv_torch.solvers.adaptive import AdaptiveRun, Segment, keep_active
+from ctv_torch.solvers.backends import has_fused_gradients, with_fused_projection
+from ctv_torch.solvers.energy import Energy
+from ctv_torch.solvers.flat import flattening_dual, mean_image
+from ctv_torch.solvers.options import Options
+from ctv_torch.solvers.runs import FinishedRun, FusedRun, Run, Start, TorchRun, on_host
+from ctv_torch.solvers.schemes import Iterate, choose_scheme
+from ctv_torch.solvers.steps import Solver, get_solver
+
+
+class Sizes(NamedTuple):
+    """For each sample: the range of its image's values, and their largest magnitude."""
+
+    spread: np.ndarray
+    peak: np.ndarray
+
+    @classmethod
+    def of(cls, image: Tensor) -> "Sizes":
+        """The range of complex values is twice their furthest distance from their mean, which no phase changes."""
+        if image.is_complex():
+            image = image.detach()
+            return cls(2 * on_host(extremes((image - mean_image(image)).abs())[1]), on_host(extremes(image.abs())[1]))
+        low, high = map(on_host, extremes(image))
+        with np.errstate(invalid="ignore"):  # Infinite data is refused later, by its peak.
+            return cls(high - low, np.maximum(-low, high))
+
+    def scale(self, like: Tensor) -> Tensor:
+        """A positive size for each sample, `(B, 1, ...)`."""
+        sizes = np.where(self.spread > 0, self.spread, np.where(self.peak > 0, self.peak, 1))
+        return like.real.new_tensor(sizes).reshape(-1, *[1] * (like.ndim - 1))
+
+
+class Group(Protocol):
+    """Some samples and their run."""
+
+    samples: np.ndarray
+
+    @property
+    def run(self) -> Run:
+        """The iteration."""
+
+    def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
+        """The run's `image`, after each sample's `iterations`, with gradients."""
+
+
+class FlatGroup:
+    """Samples whose minimiser is their mean."""
+
+    def __init__(self, samples: np.ndarray, energy: Energy, dual: Tensor) -> None:
+        self.samples, self._energy = samples, energy
+        self.run = FinishedRun(energy.clip(mean_image(energy.data.detach())), dual)
+
+    def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
+        return self._energy.clip(mean_image(self._energy.data)) + 0 * self._energy.weight
+
+
+class DenoisingGroup:
+    """Samples that a solver of `steps` iterates on."""
+
+    def __init__(
+        self, samples: np.ndarray, energy: Energy, options: Options, start: Start, sizes: Sizes, fused: bool
+    ) -> None:
+        self.samples, self._energy, self._options, self._start, self._sizes = samples, energy, options, start, sizes
+        self._solver: Solver = get_solver(options.solver, energy.norm)
+        self._fused_gradients, constant = fused and has_fused_gradients(energy), energy.detach()
+        self.run: Run
+        if fused and energy.operator._kernel_color() is not None:
+            self.run = FusedRun(constant, self._solver, start, sizes.peak)
+        else:
+            self.run = TorchRun(with_fused_projection(constant) if fused else constant, self._solver, start)
+
+    def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
+        parts = []
+        for count in np.unique(iterations).tolist():
+            samples = np.flatnonzero(iterations == count)
+            energy = self._energy.samples(samples)
+            if self._options.backward == "unrolled":
+                start = self._start and (self._start[0][samples], self._start[1][samples])
+                sizes = self._solver.sizes(energy, count)
+                parts.append(
+                    (samples, unrolled.unroll(energy, self._solver, sizes, self._fused_gradients and not start, start))
+                )
+                continue
+            total = count + _refinement(count, self._options)
+            with torch.no_grad():
+                self.run.advance(count, total, iterations == count)
+                closer, dual = self.run.result(with_dual=True)
+            assert dual is not None
+            at = (closer[samples], dual[samples])
+            if energy.bounds is None and energy.operator._ours:
+                parts.append((samples, implicit.attach(energy, image[samples], at, total, self._fused_gradients)))
+            else:
+                scheme = choose_scheme(energy, self._sizes.scale(image)[samples])
+                step = functools.partial(scheme.step, balance=torch.full_like(scheme.scale, 3 * scheme.balance))
+                parts.append(
+                    (
+                        samples,
+                        image[samples] + fixed_point.perturbation(step, scheme.start(*at), [total] * len(samples)),
+                    )
+                )
+        return in_order(parts)
+
+
+class AdaptiveGroup:
+    """A whole batch that a scheme iterates on."""
+
+    def __init__(self, energy: Energy, options: Options, start: Start, sizes: Sizes, fused: bool) -> None:
+        self.samples, self._energy, self._options = np.arange(len(energy.data)), energy, options
+        image, scale = energy.image, sizes.scale(energy.image)
+        if energy.trust is not None and not start:
+            image = torch.where(energy.trust > 0, image, coarse.filled(energy.detach(), scale, fused))
+        self._start: tuple[Tensor, Tensor | None] = start or (energy.clip(image), None)
+        with torch.no_grad():
+            scheme = choose_scheme(energy.detach(), scale)
+            self.run = AdaptiveRun(scheme, (self._start[0].detach(), self._start[1]), fused, options.solver != "pdhg")
+
+    def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
+        run, scheme = self.run, choose_scheme(self._energy, self.run.scheme.scale)
+        if self._options.backward == "unrolled":
+
+            def replay(segment: Segment, state: Iterate) -> Iterate:
+                new, balance = state, run.column(segment.balance)
+                for _ in range(segment.iterations):
+                    new = scheme.step(new, balance)
+                return keep_active(new, state, segment.active)
+
+            first, dual = self._start
+            state = scheme.start(
+                first, torch.zeros_like(self._energy.operator(first.detach())) if dual is None else dual
+            )
+            state = fixed_point.unrolled(state, [functools.partial(replay, segment) for segment in run.history])
+            return scheme.result(state) + 0 * self._energy.weight
+        totals = [count + _refinement(count, self._options) for count in iterations.tolist()]
+        with torch.no_grad():
+            for count, total in sorted(set(zip(iterations.tolist(), totals, strict=True))):
+                run.advance(count, total, iterations == count)
+            at = run.state()
+        return image + fixed_point.perturbation(
+            functools.partial(scheme.step, balance=run.column(run.balance)), at, totals
+        )
+
+
+def denoising_groups(
+    energy: Energy, options: Options, start: Start, sizes: Sizes, rms: np.ndarray, fused: bool
+) -> Iterator[Group]:
+    """The samples that are flat, those that their own precision can solve to `rms`, and those that need double."""
+    spacing = energy.operator._bounding_spacing() or (1.0,)
+    strength = on_host(energy.weight.detach().flatten(1).amax(1)) / min(spacing)
+    flat = (strength > sizes.spread / 2) & (options.tol > 0) & isinstance(energy.operator, Gradient)
+    if flat.any():
+        dual, feasible = flattening_dual(energy.detach().samples(np.flatnonzero(flat)))
+        flat[flat.copy()] = on_host(feasible)
+        if flat.any():
+            yield FlatGroup(np.flatnonzero(flat), energy.samples(np.flatnonzero(flat)), dual[feasible])
+    # Rounding roughens the flat regions, and the gap counts that roughness times the weight.
+    rounding = torch.finfo(torch.float32).eps * sizes.peak
+    coarse_gap = (rms > 0) & (rounding * (4 * strength + 1000 * rounding) > rms**2)
+    precise = (coarse_gap | overflows(sizes)) & can_promote(energy)
+    for mask, double in ((~flat & ~precise, False), (~flat & precise, True)):
+        if len(samples := np.flatnonzero(mask)):
+            part = energy.samples(samples).double() if double else energy.samples(samples)
+            begin = start and (start[0][samples].to(part.data), start[1][samples].to(part.data))
+            yield DenoisingGroup(samples, part, options, begin, Sizes(sizes.spread[mask], sizes.peak[mask]), fused)
+
+
+def overflows(sizes: Sizes) -> np.ndarray:
+    """The samples whose squares float32 can't hold."""
+    return (sizes.peak > 1e12) | ((sizes.peak > 0) & (sizes.peak < 1e-10))
+
+
+def can_promote(energy: Energy) -> bool:
+    """Whether the problem can be moved from single to double precision. Other people's operators may not follow."""
+    ours = energy.operator._ours and (energy.forward is None or energy.forward._ours)
+    return ours and energy.weight.dtype == torch.float32 and energy.data.device.type != "mps"
+
+
+def in_order(parts: list[tuple[np.ndarray, Tensor]]) -> Tensor:
+    """Join the results for disjoint sets of samples."""
+    if len(parts) == 1:
+        return parts[0][1]
+    return torch.cat([part for _, part in parts])[np.concatenate([index for index, _ in parts]).argsort()]
+
+
+def _refinement(iterations: int, options: Options) -> int:
+    """Further iterations before linearising. Which regions are exactly flat settles later than the image does."""
+    return min(max(3 * iterations, 60), 1000) if options.tol > 0 else 0

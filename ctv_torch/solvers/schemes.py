@@ -1,0 +1,244 @@
+"""PDHG for problems that aren't strongly convex, as pure steps.
+
+The speed depends on the ratio of the dual step to the primal one. Each sample's dual step is
+`balance · weight / range`, so that `balance` has no units, and its primal step is the largest that is safe with that.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctv_torch.norms.safe import squared
+from ctv_torch.operators.blur import Blur
+from ctv_torch.operators.spectral import SpectralMetric
+from ctv_torch.solvers.energy import Energy
+from ctv_torch.solvers.fidelities import FIDELITIES
+
+#: `ascend(dual, ahead, step)` returns the next dual variable and `Kᵀ` of it.
+Ascend = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
+
+#: As in `steps.PDHG`, extrapolating by a half allows a product of the steps of up to two.
+EXTRAPOLATION, PRODUCT = 0.5, 1.9
+# Where every frequency takes its largest step, they all ring at the limit, so those schemes stay further from it.
+_SPECTRAL_PRODUCT = 1.6
+
+
+class Iterate(NamedTuple):
+    """The image, the point ahead of it, the dual variable of the norm, and what else a scheme keeps."""
+
+    image: Tensor
+    ahead: Tensor
+    dual: Tensor
+    others: tuple[Tensor, ...] = ()
+
+    def flat(self) -> tuple[Tensor, ...]:
+        """All the tensors."""
+        return self.image, self.ahead, self.dual, *self.others
+
+    @classmethod
+    def of(cls, *tensors: Tensor) -> "Iterate":
+        """The inverse of `flat`."""
+        return cls(tensors[0], tensors[1], tensors[2], tensors[3:])
+
+
+class Scheme(ABC):
+    """A way to iterate on `energy`. `scale` is the range of each sample's image, and it and `balance` are `(B, 1, ...)`."""
+
+    #: The balance at which the scheme starts, and the iterations between two changes of it.
+    balance: float
+    period: int
+
+    def __init__(self, energy: Energy, scale: Tensor) -> None:
+        self.energy, self.scale, self.fidelity = energy, scale, FIDELITIES[energy.fidelity]
+        mean_weight = energy.weight.mean(tuple(range(1, energy.weight.ndim)), keepdim=True)
+        self.unit = (mean_weight / scale).maximum(1e-9 / (scale if energy.fidelity != "l2" else torch.ones_like(scale)))
+
+    def start(self, image: Tensor, dual: Tensor) -> Iterate:
+        """At rest at this image and dual variable."""
+        return Iterate(image, image, dual)
+
+    def ascend(self, dual: Tensor, ahead: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Ascend`."""
+        dual = self.energy.project(dual + step.unsqueeze(1) * self.energy.operator(ahead))
+        return dual, self.energy.operator.adjoint(dual)
+
+    def step(
+        self,
+        state: Iterate,
+        balance: Tensor,
+        ascend: Ascend | None = None,
+        extrapolation: Tensor | float = EXTRAPOLATION,
+    ) -> Iterate:
+        """Ascend in the dual variable, descend in the image, then extrapolate."""
+        dual, pull = (ascend or self.ascend)(state.dual, state.ahead, balance * self.unit)
+        image, others = self.descend(state, pull, balance)
+        return Iterate(image, image + extrapolation * (image - state.image), dual, others)
+
+    @abstractmethod
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The next image and `others`, given `pull`, which is `Kᵀ` of the new dual variable."""
+
+    def primal_step(self, balance: Tensor) -> Tensor:
+        """The primal step, or its least value over the frequencies."""
+        return PRODUCT / (balance * self.unit * self.energy.operator.norm_bound**2)
+
+    def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
+        """The squared change of the image over its step, and those of `others` over theirs, `(B, 1, ...)` each."""
+        return total(new.image - old.image) / self.primal_step(balance), torch.zeros_like(balance)
+
+    def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
+        """The squared length of the last step, in the image's units. The dual variables' part will reach it later."""
+        return total(new.image - old.image) + self.primal_step(balance) * dual_residual
+
+    def result(self, state: Iterate) -> Tensor:
+        """The image to return."""
+        return state.image
+
+
+class Pointwise(Scheme):
+    """For a data term that treats each pixel alone: its prox is the primal step."""
+
+    balance, period = 8.0, 15
+
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        energy, step = self.energy, self.primal_step(balance)
+        residual = state.image - step * pull - energy.data
+        return energy.clip(
+            energy.data + self.fidelity.prox(residual, step if energy.trust is None else step * energy.trust)
+        ), ()
+
+
+class Split(Scheme):
+    """For any forward model: the data term gets a dual variable of its own, so it needs only `A` and `Aᵀ`."""
+
+    balance, period = 8.0, 10
+
+    def __init__(self, energy: Energy, scale: Tensor) -> None:
+        super().__init__(energy, scale)
+        self.gain = energy.forward.norm_bound if energy.forward else 1.0
+
+    def start(self, image: Tensor, dual: Tensor) -> Iterate:
+        return Iterate(image, image, dual, (torch.zeros_like(self.energy.data),))
+
+    def data_step(self, balance: Tensor) -> Tensor:
+        """The step of the data term's dual variable, `(B, 1, ...)`."""
+        if self.energy.fidelity == "l2":
+            return 0.35 * (balance * self.unit).sqrt() * self.energy.operator.norm_bound / self.gain
+        return 0.6 * balance / (self.scale * self.gain)
+
+    def primal_step(self, balance: Tensor) -> Tensor:
+        smoothing = balance * self.unit * self.energy.operator.norm_bound**2
+        return PRODUCT / (smoothing + self.data_step(balance) * self.gain**2)
+
+    def fit(self, state: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
+        """The next dual variable of the data term, and `Aᵀ` of it."""
+        energy, step = self.energy, self._like_data(self.data_step(balance))
+        misfit = (energy.forward(state.ahead) if energy.forward else state.ahead) - energy.data
+        trust = torch.ones_like(step) if energy.trust is None else energy.trust
+        dual = self.fidelity.conjugate_prox(state.others[0] + step * misfit, step, trust)
+        return dual, energy.forward.adjoint(dual) if energy.forward else dual
+
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        dual, data_pull = self.fit(state, balance)
+        return self.energy.clip(state.image - self.primal_step(balance) * (pull + data_pull)), (dual,)
+
+    def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
+        others = total(new.others[0] - old.others[0]).reshape(balance.shape) / self.data_step(balance)
+        return super().residuals(old, new, balance)[0], others
+
+    def _like_data(self, values: Tensor) -> Tensor:
+        return values.reshape(len(values), *[1] * (self.energy.data.ndim - 1))
+
+
+class Preconditioned(Split):
+    """For a blur: each frequency takes its own largest step. That needs tens of iterations in place of hundreds.
+
+    A step that mixes pixels can't be followed by clipping, so the bounds get a dual variable too.
+    """
+
+    balance, period = 12.0, 5
+
+    def __init__(self, energy: Energy, scale: Tensor) -> None:
+        super().__init__(energy, scale)
+        assert isinstance(energy.forward, Blur)
+        assert energy.guess is not None
+        self.blur, self.metric = energy.forward, SpectralMetric(energy.forward, energy.operator, energy.guess)
+
+    def start(self, image: Tensor, dual: Tensor) -> Iterate:
+        state = super().start(image, dual)
+        return state._replace(others=(*state.others, torch.zeros_like(image))) if self.energy.bounds else state
+
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        dual, data_pull = self.fit(state, balance)
+        step, others, pull = balance * self.unit, [dual], pull + data_pull
+        stiffness = self.data_step(balance) * self.metric.blur + step * self.metric.smoothing
+        if self.energy.bounds:
+            pressed = state.ahead + state.others[1] / step
+            others.append(step * (pressed - self.energy.clip(pressed)))
+            pull, stiffness = pull + others[1], stiffness + step
+        return state.image - self.metric.filter(pull, _SPECTRAL_PRODUCT / stiffness), tuple(others)
+
+    def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
+        smoothing = balance * self.unit * total(self.energy.operator(new.image - old.image)).squeeze(1)
+        walls = sum([total(b - a) for a, b in zip(old.others[1:], new.others[1:], strict=True)]) / (balance * self.unit)
+        return smoothing, super().residuals(old, new, balance)[1] + walls
+
+    def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
+        """The image follows the dual variables at once. An unknown margin settles slowly, and nobody sees it."""
+        return total(self.blur._cropped(new.image - old.image))
+
+    def result(self, state: Iterate) -> Tensor:
+        return self.energy.clip(state.image)
+
+
+class Periodic(Scheme):
+    """For a periodic blur and the `l2` fidelity: the prox is exact in the Fourier domain, where `others` holds the image."""
+
+    balance, period = 12.0, 5
+
+    def __init__(self, energy: Energy, scale: Tensor) -> None:
+        super().__init__(energy, scale)
+        assert isinstance(energy.forward, Blur)
+        self.metric, self.axes = SpectralMetric(energy.forward, energy.operator, energy.data), energy.forward._axes
+        transfer = energy.forward._transfer(energy.data.shape[2:], energy.data)
+        self.evidence = transfer.conj() * torch.fft.rfftn(energy.data, dim=self.axes)
+
+    def start(self, image: Tensor, dual: Tensor) -> Iterate:
+        return Iterate(image, image, dual, (torch.fft.rfftn(image, dim=self.axes),))
+
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        inertia = balance * self.unit / _SPECTRAL_PRODUCT * self.metric.smoothing
+        # Real factors on the parts side by side are several times faster than complex products.
+        spectrum, force = (
+            torch.view_as_real(state.others[0]),
+            torch.view_as_real(self.evidence - torch.fft.rfftn(pull, dim=self.axes)),
+        )
+        inertia, inverse = (torch.stack([x, x], -1) for x in (inertia, 1 / (inertia + self.metric.blur)))
+        spectrum = torch.view_as_complex(torch.addcmul(force, inertia, spectrum) * inverse)
+        return torch.fft.irfftn(spectrum, state.image.shape[2:], self.axes), (spectrum,)
+
+    def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
+        return balance * self.unit * total(self.energy.operator(new.image - old.image)).squeeze(1), torch.zeros_like(
+            balance
+        )
+
+    def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
+        return total(new.image - old.image)
+
+
+def choose_scheme(energy: Energy, scale: Tensor) -> Scheme:
+    """The fastest scheme that applies."""
+    if isinstance(energy.forward, Blur):
+        exact = energy.forward.boundary == "periodic" and energy.fidelity == "l2" and not energy.bounds
+        return (Periodic if exact and not energy.data.is_complex() else Preconditioned)(energy, scale)
+    # Bounds on each channel and a length over all channels have no joint prox in closed form.
+    pointwise = energy.forward is None and not (energy.fidelity == "l21" and energy.bounds)
+    return (Pointwise if pointwise else Split)(energy, scale)
+
+
+def total(x: Tensor) -> Tensor:
+    """Each sample's squared length, `(B, 1, ...)`."""
+    return squared(x).sum(tuple(range(1, x.ndim)), keepdim=True)
