@@ -66,6 +66,13 @@ def total_variation(name, u, space, weight, spacing=None):
     return collaborative_norm(name, jacobian, np.ravel(weight) if np.ndim(weight) else weight)
 
 
+def fidelity(name, residual):
+    """`residual` is an expression of shape `(C, values)`."""
+    if name == "l2":
+        return cp.sum_squares(residual) / 2
+    return cp.sum(cp.abs(residual) if name == "l1" else cp.norm(residual, 2, axis=0))
+
+
 def denoise(name, image, weight, spacing=None):
     """`image` is `(C, *space)`."""
     data = image.reshape(len(image), -1)

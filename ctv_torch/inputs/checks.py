@@ -120,7 +120,7 @@ def check_bounds(bounds: Bounds) -> tuple[float, float] | None:
         isinstance(bounds, (tuple, list))
         and len(bounds) == 2
         and all([x is None or isinstance(x, (int, float, Real)) for x in bounds])
-    ):  # noqa: C419
+    ):
         raise TypeError(f"bounds must be a pair (low, high) of numbers or None, not {bounds!r}.")
     low, high = (
         -math.inf if bounds[0] is None else float(bounds[0]),

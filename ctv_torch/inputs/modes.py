@@ -26,7 +26,7 @@ def needs_plain_operations() -> bool:
 
 def wants_gradients(*tensors: Tensor) -> bool:
     """Whether a derivative by any of these may be asked for."""
-    return needs_plain_operations() or (torch.is_grad_enabled() and any([x.requires_grad for x in tensors]))  # noqa: C419
+    return needs_plain_operations() or (torch.is_grad_enabled() and any([x.requires_grad for x in tensors]))
 
 
 def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:

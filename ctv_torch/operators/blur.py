@@ -110,12 +110,12 @@ class Blur(Operator):
         return transfer
 
     def _check(self, x: Tensor, space: Sequence[int]) -> None:
-        if any([size > extent for size, extent in zip(self._size, space, strict=True)]):  # noqa: C419
+        if any([size > extent for size, extent in zip(self._size, space, strict=True)]):
             raise ValueError(f"kernel has size {self._size}, which is larger than the image's {tuple(space)}.")
         leading = self.kernel.shape[: -self.spatial_dims]
         if any(
             [mine not in (1, theirs) for mine, theirs in zip(leading[::-1], (x.shape[1], x.shape[0]), strict=False)]
-        ):  # noqa: C419
+        ):
             raise ValueError(
                 f"kernel has shape {tuple(self.kernel.shape)}, which doesn't fit {x.shape[0]} samples of "
                 f"{x.shape[1]} channels. Pass one kernel, or one for each channel."

@@ -22,7 +22,7 @@ class Mask(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         """Apply the mask to `(B, C, *space)`."""
         sizes = zip(self.missing.shape[::-1], x.shape[::-1], strict=False)
-        if self.missing.ndim > x.ndim or any([mine not in (1, theirs) for mine, theirs in sizes]):  # noqa: C419
+        if self.missing.ndim > x.ndim or any([mine not in (1, theirs) for mine, theirs in sizes]):
             raise ValueError(f"missing has shape {tuple(self.missing.shape)}, which doesn't fit {tuple(x.shape)}.")
         return x.masked_fill(self.missing.to(x.device), 0)
 

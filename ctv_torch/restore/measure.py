@@ -42,8 +42,9 @@ def estimate_noise(
 ) -> Any:
     """Return the noise's standard deviation, in the weight's units: a scalar, or `(B,)` for a batch.
 
-    It is measured on the flattest blocks at half resolution, so that it sees a camera's correlated noise and little
-    texture. The arguments are those of `denoise`, and the result is of the kind that `total_variation` returns.
+    It is measured on the flattest blocks, which have little texture: at the finest scale for white noise, and at half
+    resolution for a camera's correlated noise. The arguments are those of `denoise`, and the result is of the kind
+    that `total_variation` returns.
     """
     given = UserImage(image, channel_axis, spatial_dims)
     check_finite("image", given.batch)

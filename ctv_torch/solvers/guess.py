@@ -16,7 +16,7 @@ from ctv_torch.operators.foreign import Foreign, ForwardModel
 def image_zeros(data: Tensor, shape: Sequence[int] | None, dtype: torch.dtype | None, spatial_dims: int) -> Tensor:
     """An image of zeros with the user's `shape` and `dtype`, by default the data's, in the data's precision."""
     shape = data.shape if shape is None else shape
-    if not isinstance(shape, (tuple, list)) or not all([isinstance(size, (Integral, torch.SymInt)) for size in shape]):  # noqa: C419
+    if not isinstance(shape, (tuple, list)) or not all([isinstance(size, (Integral, torch.SymInt)) for size in shape]):
         raise TypeError(f"shape must be a tuple of integers (B, C, *space), not {shape!r}.")
     if len(shape) != 2 + spatial_dims or min(shape[1:]) < 1 or data.shape[:1] != tuple(shape[:1]):
         raise ValueError(

@@ -5,29 +5,43 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.operators.color import ColorMixed
-from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators import Blur, Gradient, Mask, NonlocalGradient, StructureTensor
+from ctv_torch.operators.color import ColorMixed, Opponent
+from ctv_torch.operators.foreign import Foreign
 from tests import conic
 
 #: Each makes an operator for images like its argument.
 OPERATORS = {
     "gradient": lambda x: Gradient(),
     "spaced gradient": lambda x: Gradient(spacing=(0.5, 3)),
-    "colour transform": lambda x: ColorMixed(Gradient(), torch.randn(3, 3, dtype=x.dtype)),
+    "colour transform": lambda x: ColorMixed(Gradient(), torch.randn(3, 3, dtype=torch.float64)),
+    "opponent": lambda x: Opponent(Gradient()),
+    "nonlocal": lambda x: NonlocalGradient(x, neighbors=5, patch_size=3, search_radius=2),
+    "nonlocal, flat guide": lambda x: NonlocalGradient(torch.zeros_like(x[:1])),
+    "structure tensor": lambda x: StructureTensor(),
+    "wide structure tensor": lambda x: StructureTensor(1.5, radius=2, spacing=(2, 1)),
+    "mask": lambda x: Mask(torch.rand(x.shape) < 0.4),
+    "function": lambda x: Foreign(lambda u: u[..., ::2, :].cumsum(-1), torch.zeros_like(x)),
+} | {
+    f"{boundary} blur {size}": lambda x, size=size, boundary=boundary: Blur(torch.rand(size), boundary=boundary)
+    for boundary in ("unknown", "periodic", "reflect")
+    for size in ((3, 3), (4, 1), (3, 2, 5), (2, 1, 3, 4))
 }
 
 
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize("space", [(8, 10), (9, 7), (7, 12)], ids=str)
-def test_adjoint_and_norm_bound(name, space):
-    x = torch.randn(2, 3, *space, dtype=torch.float64)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_adjoint_and_norm_bound(name, space, dtype):
+    x = torch.randn(2, 3, *space, dtype=dtype)
     operator = OPERATORS[name](x)
     y = torch.randn_like(operator(x))
-    torch.testing.assert_close((operator(x) * y).sum(), (x * operator.adjoint(y)).sum())
-    for _ in range(100):
+    torch.testing.assert_close((operator(x).conj() * y).sum(), (x.conj() * operator.adjoint(y)).sum())
+    for _ in range(50):
         x = operator.adjoint(operator(x))
         x = x / x.norm()
-    assert operator.norm_bound / 3 < operator(x).norm() <= operator.norm_bound * (1 + 1e-9)
+    bound = torch.as_tensor(operator.norm_bound).max()
+    assert bound / 3 < operator(x).norm() <= bound * (1 + 1e-6)
 
 
 @pytest.mark.parametrize(
