@@ -93,7 +93,9 @@ def figure6(data):
 def figure7(data):
     clean, kernel = kodak(data, 3), common.gaussian_kernel(2, 9)
     blurred = common.with_noise(ndimage.convolve(clean, kernel[..., None], mode="wrap"), 0.5)
-    compare(7, lambda weight, norm: ctv.deblur(blurred, kernel, weight, norm=norm, boundary="periodic"), clean, 4e-5, 1.2)
+    compare(
+        7, lambda weight, norm: ctv.deblur(blurred, kernel, weight, norm=norm, boundary="periodic"), clean, 4e-5, 1.2
+    )
 
 
 def figures8and9(data):

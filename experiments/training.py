@@ -29,8 +29,13 @@ def against_deepinv(x):
     times = race({name: functools.partial(train_step, eval(code, scope), x) for name, code in layers.items()})
     peaks = {name: peak(code) for name, code in layers.items()}
     rows = [
-        [name, f"{1000 * times[name]:.1f} ms", f"{times[name] / times['ctv-torch']:.1f}×"]
-        + [f"{peaks[name] / 2**20:.1f} MiB", f"{peaks[name] / peaks['ctv-torch']:.1f}×"]
+        [
+            name,
+            f"{1000 * times[name]:.1f} ms",
+            f"{times[name] / times['ctv-torch']:.1f}×",
+            f"{peaks[name] / 2**20:.1f} MiB",
+            f"{peaks[name] / peaks['ctv-torch']:.1f}×",
+        ]
         for name in layers
     ]
     table(["Forward and backward", "Time", "Relative", "Peak memory", "Relative"], rows)

@@ -30,6 +30,10 @@ def _unit(*values):
 
 SINGULAR_VECTORS = {
     "l111": singular_vector([(1, (8, 20)), (-1, (13,)), (1, (5, 15, 26))], [(1, (16,)), (1, (7, 24)), (0, (9,))]),
-    "l211": singular_vector(_aligned(_unit(0.54, 0.2, -0.82), (9, 22)), _aligned(_unit(0.2, -0.59, -0.78), (5, 12, 24))),
-    "linf11": singular_vector(_aligned((1 / 3, -1 / 3, -1 / 3), (6, 13, 19, 27)), _aligned((1 / 2, 0, 1 / 2), (11, 20))),
+    "l211": singular_vector(
+        _aligned(_unit(0.54, 0.2, -0.82), (9, 22)), _aligned(_unit(0.2, -0.59, -0.78), (5, 12, 24))
+    ),
+    "linf11": singular_vector(
+        _aligned((1 / 3, -1 / 3, -1 / 3), (6, 13, 19, 27)), _aligned((1 / 2, 0, 1 / 2), (11, 20))
+    ),
 }

@@ -83,6 +83,12 @@ def check_batch(name: str, value: object, spatial_dims: int, leading: tuple[str,
     return tensor
 
 
+def broadcasts(shape: Sequence[int], full: Sequence[int]) -> bool:
+    """Whether `shape` broadcasts to `full`. Under `torch.compile`, `in` takes a symbolic size to equal no number."""
+    pairs = zip(shape[::-1], full[::-1], strict=False)
+    return len(shape) <= len(full) and all([size == 1 or size == wanted for size, wanted in pairs])
+
+
 def extremes(data: Tensor) -> tuple[Tensor, Tensor]:
     """Each sample's minimum and maximum, over real and imaginary parts: `(B, ...) -> (B,), (B,)`."""
     data = torch.view_as_real(data.resolve_conj()) if data.is_complex() else data
@@ -122,10 +128,8 @@ def check_bounds(bounds: Bounds) -> tuple[float, float] | None:
         and all([x is None or isinstance(x, (int, float, Real)) for x in bounds])
     ):
         raise TypeError(f"bounds must be a pair (low, high) of numbers or None, not {bounds!r}.")
-    low, high = (
-        -math.inf if bounds[0] is None else float(bounds[0]),
-        math.inf if bounds[1] is None else float(bounds[1]),
-    )
+    low = -math.inf if bounds[0] is None else float(bounds[0])
+    high = math.inf if bounds[1] is None else float(bounds[1])
     if not low <= high or low == math.inf or high == -math.inf:
         raise ValueError(f"bounds must have low <= high, with a finite value between them, not {tuple(bounds)}.")
     return None if (low, high) == (-math.inf, math.inf) else (low, high)

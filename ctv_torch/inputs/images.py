@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_spatial_dims, computing_dtype
+from ctv_torch.inputs.checks import broadcasts, check_spatial_dims, computing_dtype
 from ctv_torch.inputs.weights import Weight, weight_tensor
 
 ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image.Image)
@@ -112,7 +112,7 @@ class UserImage:
             return tensor
         if tensor.shape == (1,):
             return tensor
-        if tensor.ndim == self.layout.rank and all(n in (1, m) for n, m in zip(tensor.shape, like_image, strict=True)):
+        if tensor.ndim == self.layout.rank and broadcasts(tensor.shape, like_image):
             return self.layout.to_batch(tensor)
         per_sample = f"one value per sample {(samples,)}, " if self.layout.batched else ""
         maps = " or ".join(map(str, dict.fromkeys([tuple(space), tuple(like_image)])))
@@ -128,7 +128,7 @@ class UserImage:
             return missing[None, None]
         if missing.ndim == self.layout.rank:
             mask = self.layout.to_batch(missing)
-            if mask.shape[2:] == space and all(n in (1, m) for n, m in zip(mask.shape, self.batch.shape, strict=True)):
+            if mask.shape[2:] == space and broadcasts(mask.shape, self.batch.shape):
                 return mask
         raise ValueError(
             f"missing has shape {tuple(missing.shape)}, but must be {space}, or {full} with one channel or all."

@@ -55,7 +55,7 @@ def _measure_bands(image: Tensor) -> Noise:
         return Noise(level, level, level)
     crossed, measured = (coarse[-1:], coarse[:-1]) if len(coarse) > 1 else ([], coarse)
     slopes = [smoother.diff(dim=axis, append=smoother.narrow(axis, -1, 1)) / 2 for axis in range(1, image.ndim)]
-    activity = _block_means(sum(band.square() for band in (*crossed, *slopes)))
+    activity = _block_means(torch.stack([*crossed, *slopes]).square().sum(0))
     finest = _block_means(_halved_sum(fine[-1].square())) / 2 ** sum(size > 1 for size in fine[-1].shape[1:])
     # A block that is clipped or painted has no noise, and says nothing about the others.
     extreme = _halved_sum(_halved_sum(((image == image.amax()) | (image == image.amin())).to(image.dtype)))

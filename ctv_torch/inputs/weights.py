@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_number
+from ctv_torch.inputs.checks import broadcasts, check_number
 
 Weight = float | Sequence[float] | np.ndarray | Tensor
 
@@ -42,13 +42,10 @@ def batch_weight(weight: Weight, like: Tensor, space: Sequence[int], name: str =
                 f"Pass it as ({batch}, 1, 1) or as (1, 1, {batch})."
             )
         return tensor[None, None]
-    if shape in ((), (1,), (batch,)):
+    if broadcasts(shape, (batch,)):
         return tensor.reshape(tensor.numel(), 1, *ones)
-    if len(shape) == 2 + len(space) and shape[0] in (1, batch) and shape[1] == 1:
-        if shape[2:] == ones:
-            return tensor
-        if all(size in (1, full) for size, full in zip(shape[2:], space, strict=True)):
-            return tensor.expand(-1, 1, *space)
+    if len(shape) == 2 + len(space) and broadcasts(shape, (batch, 1, *space)):
+        return tensor if shape[2:] == ones else tensor.expand(-1, 1, *space)
     raise ValueError(
         f"{name} has shape {shape}. Pass a number, one value per sample {(batch,)}, "
         f"or a map of shape {space} or {(batch, 1, *space)}."

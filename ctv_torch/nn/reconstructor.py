@@ -73,15 +73,15 @@ class CTVReconstructor(Weighted):
         """
         data = check_float_tensor("y", y).to(computing_dtype(y.dtype))
         energy = self._energy(forward(data) if isinstance(forward, Mask) else data, forward, shape, weight, dtype)
+        if not len(data):  # The FFT refuses an empty batch.
+            return (energy.image + energy.weight.sum()).to(dtype or y.dtype)
         # Twice the root mean square stands for the range, since it is smooth.
         scale = 2 * root(total(energy.image) / energy.image.shape[1:].numel())
         scheme = choose_scheme(energy, scale.masked_fill(scale == 0, 1))
         balance = torch.full_like(scale, scheme.balance)
-        gains = (
-            scale.new_ones(self.iterations, 2)
-            if self.log_step_gains is None
-            else gain(self.log_step_gains, limit=6).to(scale)
-        )
+        gains = scale.new_ones(self.iterations, 2)
+        if self.log_step_gains is not None:
+            gains = gain(self.log_step_gains, limit=6).to(scale)
 
         def segment(rows: Tensor, state: Iterate) -> Iterate:
             for row in rows.unbind():
@@ -117,8 +117,6 @@ class CTVReconstructor(Weighted):
             raise ValueError(
                 f"forward maps shape {tuple(zeros.shape)} to {tuple(modelled)}, but y has shape {tuple(data.shape)}."
             )
-        weights, guess = (
-            norm._weight(self._weight_for(weight, zeros), zeros, zeros.shape[2:]),
-            first_guess(operator, data, zeros),
-        )
+        weights = norm._weight(self._weight_for(weight, zeros), zeros, zeros.shape[2:])
+        guess = first_guess(operator, data, zeros)
         return Energy(data, weights, norm, model.gradient(), self.fidelity, self.bounds, None, operator, guess)

@@ -15,7 +15,8 @@ class Norm(ABC):
     """A norm of Jacobians `(B, C, D, *space)`: C channels and D derivatives at each pixel. See `get_norm`.
 
     A weight or radius is a number, one value per sample `(B,)`, or a map of shape `space` or `(B, 1, *space)`.
-    An entry may be complex, and its magnitude is then its modulus. Every method is differentiable, with a bounded subgradient at kinks.
+    An entry may be complex, and its magnitude is then its modulus. Every method is differentiable, with a bounded
+    subgradient at kinks.
     """
 
     #: Whether the norm is a sum over pixels, so that each pixel can have a weight of its own.

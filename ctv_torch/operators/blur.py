@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_batch, check_choice, check_spatial_dims, real_dtype
+from ctv_torch.inputs.checks import broadcasts, check_batch, check_choice, check_spatial_dims, real_dtype
 from ctv_torch.operators.base import Operator
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
@@ -25,10 +25,8 @@ class Blur(Operator):
     _ours = True
 
     def __init__(self, kernel: Tensor | np.ndarray, *, boundary: str = "unknown", spatial_dims: int = 2) -> None:
-        self.boundary, self.spatial_dims = (
-            check_choice("boundary", boundary, BOUNDARIES),
-            check_spatial_dims(spatial_dims),
-        )
+        self.boundary = check_choice("boundary", boundary, BOUNDARIES)
+        self.spatial_dims = check_spatial_dims(spatial_dims)
         self.kernel = kernel_tensor(kernel)
         if not spatial_dims <= self.kernel.ndim <= spatial_dims + 2 or not self.kernel.numel():
             problem = f"needs {spatial_dims} spatial axes" if self.kernel.numel() else "is empty"
@@ -49,10 +47,8 @@ class Blur(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Correlate `(B, C, *space)` with the kernel."""
-        wide = [
-            extent + size - 1
-            for extent, size in zip(check_batch("y", y, self.spatial_dims).shape[2:], self._size, strict=True)
-        ]
+        check_batch("y", y, self.spatial_dims)
+        wide = [extent + size - 1 for extent, size in zip(y.shape[2:], self._size, strict=True)]
         self._check(y, wide if self.boundary == "unknown" else y.shape[2:])
         if self.boundary == "periodic":
             return filtered(y, self._transfer(y.shape[2:], y).conj(), y.shape[2:], y.shape[2:])
@@ -112,10 +108,7 @@ class Blur(Operator):
     def _check(self, x: Tensor, space: Sequence[int]) -> None:
         if any([size > extent for size, extent in zip(self._size, space, strict=True)]):
             raise ValueError(f"kernel has size {self._size}, which is larger than the image's {tuple(space)}.")
-        leading = self.kernel.shape[: -self.spatial_dims]
-        if any(
-            [mine not in (1, theirs) for mine, theirs in zip(leading[::-1], (x.shape[1], x.shape[0]), strict=False)]
-        ):
+        if not broadcasts(self.kernel.shape[: -self.spatial_dims], x.shape[:2]):
             raise ValueError(
                 f"kernel has shape {tuple(self.kernel.shape)}, which doesn't fit {x.shape[0]} samples of "
                 f"{x.shape[1]} channels. Pass one kernel, or one for each channel."
@@ -141,9 +134,8 @@ def kernel_tensor(kernel: object) -> Tensor:
     if isinstance(kernel, (np.ndarray, list, tuple)) and np.asarray(kernel).dtype.kind in "biuf":
         return torch.from_numpy(np.array(kernel, np.float64))
     if not isinstance(kernel, Tensor) or kernel.is_complex():
-        raise TypeError(
-            f"kernel must be a tensor or NumPy array of real numbers, not {getattr(kernel, 'dtype', type(kernel).__name__)}."
-        )
+        kind = getattr(kernel, "dtype", type(kernel).__name__)
+        raise TypeError(f"kernel must be a tensor or NumPy array of real numbers, not {kind}.")
     return kernel if kernel.is_floating_point() else kernel.float()
 
 

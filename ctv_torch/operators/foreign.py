@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.norms.safe import length, quotient, squared
 from ctv_torch.operators.base import Operator
 
@@ -20,7 +21,7 @@ class Foreign(Operator):
     """A linear function on images like `zeros`. Autograd gives the adjoint if none is known."""
 
     def __init__(self, model: ForwardModel, zeros: Tensor) -> None:
-        self._apply: Callable[[Tensor], Tensor] = getattr(model, "A", model)
+        self._apply: Callable[[Tensor], Tensor] = model.A if hasattr(model, "A") else model
         self._adjoint: Callable[[Tensor], Tensor] | None = getattr(model, "A_adjoint", getattr(model, "adjoint", None))
         if not callable(self._apply) or isinstance(model, Tensor):
             raise TypeError(
@@ -33,7 +34,7 @@ class Foreign(Operator):
         return self._apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._adjoint(y) if self._adjoint else torch.func.vjp(self._apply, self._zeros)[1](y)[0]
+        x = self._adjoint(y) if self._adjoint else _transposed(self._apply, self._zeros, y)
         return (x if self._zeros.is_complex() else x.real).to(self._zeros.dtype)
 
     @property
@@ -71,6 +72,24 @@ class Foreign(Operator):
                 raise ValueError(
                     "The adjoint of forward is wrong. Pass a plain function that autograd can differentiate."
                 )
+
+
+def _transposed(apply: Callable[[Tensor], Tensor], zeros: Tensor, y: Tensor) -> Tensor:
+    """The adjoint by autograd. `torch.func` can't run inside a checkpoint, so it is only for where nothing else can."""
+
+    def like(result: Tensor) -> Tensor:
+        return (y if result.is_complex() else y.real).to(result.dtype)
+
+    if needs_plain_operations() or torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
+        result, pull = torch.func.vjp(apply, zeros)[:2]
+        return pull(like(result))[0]
+    x, differentiable = zeros.detach().requires_grad_(), torch.is_grad_enabled()
+    # Hooks of its own keep a checkpoint from running again for this inner backward pass.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        result = apply(x)
+    if not result.requires_grad:
+        return zeros
+    return torch.autograd.grad(result, x, like(result), create_graph=differentiable, materialize_grads=True)[0]
 
 
 def _norm(x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from ctv_torch.inputs.checks import broadcasts
 from ctv_torch.operators.base import Operator
 
 
@@ -21,8 +22,7 @@ class Mask(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         """Apply the mask to `(B, C, *space)`."""
-        sizes = zip(self.missing.shape[::-1], x.shape[::-1], strict=False)
-        if self.missing.ndim > x.ndim or any([mine not in (1, theirs) for mine, theirs in sizes]):
+        if not broadcasts(self.missing.shape, x.shape):
             raise ValueError(f"missing has shape {tuple(self.missing.shape)}, which doesn't fit {tuple(x.shape)}.")
         return x.masked_fill(self.missing.to(x.device), 0)
 

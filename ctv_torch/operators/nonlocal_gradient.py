@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_batch, check_count, check_finite, computing_dtype
+from ctv_torch.inputs.checks import broadcasts, check_batch, check_count, check_finite, computing_dtype
 from ctv_torch.norms.safe import squared, unit_scale
 from ctv_torch.operators.base import Operator
 
@@ -64,7 +64,7 @@ class NonlocalGradient(Operator):
         return (2 * _LARGEST_DEGREE) ** 0.5
 
     def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        if x.shape[-2:] != self._space or len(self._weights) not in (1, len(x)):
+        if x.shape[-2:] != self._space or not broadcasts(self._weights.shape[:1], x.shape[:1]):
             raise ValueError(
                 f"The guide had {len(self._weights)} samples of size {self._space}, "
                 f"which don't fit {len(x)} of size {tuple(x.shape[-2:])}."

@@ -66,7 +66,9 @@ def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> T
         strengths = [shared * _impulses(sample, sharpness) for sample in batch.detach()]
     factor = _STRONGER.get(model.color_space, 1) * _STRONGER.get(str(model.operator), 1)
     responses = _responses(batch, model)
-    weights = [factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)]
+    weights = [
+        factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)
+    ]
     return batch.real.new_tensor(weights).reshape(-1, *[1] * (batch.ndim - 1))
 
 

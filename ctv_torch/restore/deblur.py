@@ -16,7 +16,6 @@ from ctv_torch.restore.colors import in_color_space
 from ctv_torch.restore.kernels import blur_for
 from ctv_torch.solvers.assemble import Model, assemble
 from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.groups import Sizes
 from ctv_torch.solvers.options import MAX_ITER, Options
 
 
@@ -58,20 +57,15 @@ def deblur(
     blur, space = blur_for(given, kernel, boundary), given.batch.shape[2:]
     weights = automatic_weight(given.batch, model, blur) if weight is None else given.weight(weight)
     weights = batch_weight(weights, given.batch, space)
-    wide = [size + sum(margin) for size, margin in zip(space, blur._unknown_margins(), strict=True)]
+    weights = blur._extended(weights) if is_map(weights) else weights
+    wide: list[int] = [size + sum(margin) for size, margin in zip(space, blur._unknown_margins(), strict=True)]
 
     def solve(data: Tensor, model: Model) -> Tensor:
-        energy = assemble(
-            data,
-            blur._extended(weights) if is_map(weights) else weights,
-            model,
-            blur,
-            (*data.shape[:2], *wide),
-            name="image",
-        )
+        energy = assemble(data, weights, model, blur, (*data.shape[:2], *wide), name="image")
         result = blur._cropped(minimiser(energy, options, "image"))
         # The transforms would leave their rounding on a constant image.
-        constant = torch.tensor(Sizes.of(data).spread == 0, device=data.device).reshape(-1, *[1] * (data.ndim - 1))
+        values = data.detach().flatten(2)
+        constant = (values == values[..., :1]).flatten(1).all(1).reshape(-1, *[1] * (data.ndim - 1))
         exact = energy.clip(data).detach() + variation(result)
         return torch.empty_like(data).copy_(torch.where(constant, exact, result) if constant.any() else result)
 

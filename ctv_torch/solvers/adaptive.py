@@ -10,6 +10,9 @@ from ctv_torch.solvers.backends import kernel_batch, with_fused_projection
 from ctv_torch.solvers.runs import bound_from_gaps, on_host
 from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, Pointwise, Scheme, total
 
+#: In periods. Each is a quarter later than the last, so an error that falls as 1/k is four times their difference.
+_MILESTONES, _REACH = frozenset(round(8 * 1.25**k) for k in range(60)), 4
+
 
 class Segment(NamedTuple):
     """Some iterations with one balance `(B,)`, on the samples where `active`."""
@@ -22,7 +25,9 @@ class Segment(NamedTuple):
 class AdaptiveRun:
     """After each period, a sample's balance moves towards the one at which its two scaled residuals are equal.
 
-    The moves shrink geometrically, so the steps settle and PDHG's convergence holds. `history` can replay the run.
+    Those moves shrink geometrically, so the steps settle. A long run also measures how far it gets between milestones,
+    which are ever further apart. That tells a slow drift from an oscillation, as the residuals can't.
+    `history` can replay the run.
     """
 
     def __init__(self, scheme: Scheme, start: tuple[Tensor, Tensor | None], fused: bool, adapts: bool) -> None:
@@ -30,7 +35,8 @@ class AdaptiveRun:
         self.balance, self.history = np.full(len(scheme.scale), scheme.balance, float), list[Segment]()
         sweeps = fused and scheme.energy.operator._kernel_color() is not None
         self._engine = (_Sweeps if sweeps and isinstance(scheme, Pointwise) else _Steps)(scheme, start, fused)
-        image = start[0]
+        self._aim, self._milestone, image = self.balance.copy(), list[Tensor](), start[0]
+        self._left = np.full_like(self.balance, np.inf)
         peaks = on_host(image.abs().flatten(1).amax(1))
         self._rounding = torch.finfo(image.dtype).eps * peaks * image.shape[1:].numel() ** 0.5
 
@@ -43,11 +49,14 @@ class AdaptiveRun:
             speed, primal, dual = self._engine.advance(count, balance, active)
             # What is left of a path whose steps shrink like a power of k is a multiple of k times the last step.
             distance = (first / 2 + period) * np.maximum(np.sqrt(speed) - self._rounding[active], 0)
-            if self._adapts and first % period == 0:
-                self._rebalance(active, primal, dual, first // period)
+            turn = first // period if first % period == 0 else 0
+            if self._adapts and turn:
+                self._rebalance(active, primal, dual, turn)
+            if turn in _MILESTONES:
+                self._left[active] = self._pass_milestone(active, turn == min(_MILESTONES))
         if self.scheme.energy.is_denoising:
             return bound_from_gaps(self._engine.gaps(active))
-        return np.stack([np.full_like(distance, np.nan), distance], 1)
+        return np.stack([np.full_like(distance, np.nan), np.minimum(distance, self._left[active])], 1)
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         return self._engine.result(with_dual)
@@ -62,8 +71,23 @@ class AdaptiveRun:
 
     def _rebalance(self, active: np.ndarray, primal: np.ndarray, dual: np.ndarray, turn: int) -> None:
         with np.errstate(all="ignore"):
-            wanted = self.scheme.balance * np.sqrt(dual / primal) / self.balance[active]
+            wanted = self._aim[active] * np.sqrt(dual / primal) / self.balance[active]
         self.balance[active] *= np.clip(np.nan_to_num(wanted, nan=1), 0.1, 10) ** (0.5 * 0.95**turn)
+
+    def _pass_milestone(self, active: np.ndarray, is_first: bool) -> np.ndarray:
+        """Give the longer step to the variable that has come further, and estimate the distance that is left."""
+        state, earlier, scheme = self.state(), self._milestone, self.scheme
+        now = [state.image, state.dual]
+        self._milestone = [_where(active, new, old) for new, old in zip(now, earlier or now, strict=True)]
+        if is_first:
+            return np.full(active.sum(), np.inf)
+        primal, dual = (total(new - old).sqrt().view_as(scheme.scale) for new, old in zip(now, earlier, strict=True))
+        if self._adapts:
+            wanted = on_host((2 * dual / (primal * scheme.unit * scheme.energy.operator.norm_bound)).flatten())
+            factor = np.clip(np.nan_to_num(wanted / self.balance, nan=1), 0.25, 1.5)[active] ** 0.5
+            self.balance[active] *= factor
+            self._aim[active] *= factor
+        return _REACH * on_host(primal.flatten())[active]
 
 
 class _Sweeps:
@@ -149,6 +173,8 @@ def keep_active(new: Iterate, old: Iterate, active: np.ndarray) -> Iterate:
     """`new` for the samples where `active`, and `old` for the others."""
     if active.all():
         return new
-    mask = torch.as_tensor(active, device=new.image.device)
-    pairs = zip(new.flat(), old.flat(), strict=True)
-    return Iterate.of(*[torch.where(mask.reshape(-1, *[1] * (x.ndim - 1)), x, y) for x, y in pairs])
+    return Iterate.of(*[_where(active, x, y) for x, y in zip(new.flat(), old.flat(), strict=True)])
+
+
+def _where(active: np.ndarray, yes: Tensor, no: Tensor) -> Tensor:
+    return torch.where(torch.as_tensor(active, device=yes.device).reshape(-1, *[1] * (yes.ndim - 1)), yes, no)

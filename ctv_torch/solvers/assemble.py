@@ -96,7 +96,8 @@ def assemble(
     if forward is None or isinstance(forward, Mask):
         if (shape is not None and tuple(shape) != data.shape) or (dtype and dtype.is_complex != data.is_complex()):
             raise ValueError(
-                f"Without a forward model that changes them, shape and dtype must be the data's, {tuple(data.shape)} and {data.dtype}."
+                "Without a forward model that changes them, shape and dtype must be the data's, "
+                f"{tuple(data.shape)} and {data.dtype}."
             )
         image = data
         if forward is not None:

@@ -1,4 +1,4 @@
-"""A start for inpainting. An iteration carries values one pixel, so wide holes are first filled at lower resolutions."""
+"""A start for inpainting. An iteration carries values one pixel, so wide holes are first filled on coarser grids."""
 
 import numpy as np
 import torch

@@ -81,8 +81,8 @@ class Driver:
         if tol > 0 and not progress.interrupted and (late := ~self.converged(progress)).any():
             bound = tol * (progress.distance / self._allowed)[late].max()
             message = (
-                f"{late.sum()} of {len(late)} samples did not converge in max_iter={max_iter} iterations: the error may "
-                f"be {bound:.2g} of the data range, but tol={tol:g}. Raise max_iter or tol."
+                f"{late.sum()} of {len(late)} samples did not converge in max_iter={max_iter} iterations: the error "
+                f"may be {bound:.2g} of the data range, but tol={tol:g}. Raise max_iter or tol."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
         return progress

@@ -1,6 +1,6 @@
 """The one problem: minimise `fidelity(A u − data) + weight · norm(K u)` over images u within bounds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -76,7 +76,8 @@ class Energy(NamedTuple):
         def promoted(x: Tensor) -> Tensor:
             return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
-        return self._make([promoted(part) if isinstance(part, Tensor) else part for part in self])
+        tensors: dict[str, Any] = {name: promoted(x) for name, x in self._asdict().items() if isinstance(x, Tensor)}
+        return self._replace(**tensors)
 
     def detach(self) -> "Energy":
         """The same problem, with constants for the tensors that it knows of."""

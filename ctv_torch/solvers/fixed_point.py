@@ -1,4 +1,4 @@
-"""Gradients through any scheme, by autograd on its steps. They reach every tensor that a step uses, even a closure's."""
+"""Gradients through any scheme, by autograd on its steps. They reach every tensor that a step uses."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +18,8 @@ Step = Callable[[Iterate], Iterate]
 def unrolled(state: Iterate, segments: Sequence[Step]) -> Iterate:
     """Apply each of `segments` in turn. Autograd keeps only the states between them, and recomputes the rest."""
     for segment in segments:
-        if needs_plain_operations() or not torch.is_grad_enabled():
+        # The compiler chooses for itself what to keep, and can't trace an adjoint by autograd inside a checkpoint.
+        if needs_plain_operations() or torch.compiler.is_compiling() or not torch.is_grad_enabled():
             state = segment(state)
         else:
             state = Iterate.of(

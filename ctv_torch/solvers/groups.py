@@ -90,9 +90,8 @@ class DenoisingGroup:
             if self._options.backward == "unrolled":
                 start = self._start and (self._start[0][samples], self._start[1][samples])
                 sizes = self._solver.sizes(energy, count)
-                parts.append(
-                    (samples, unrolled.unroll(energy, self._solver, sizes, self._fused_gradients and not start, start))
-                )
+                fused = self._fused_gradients and not start
+                parts.append((samples, unrolled.unroll(energy, self._solver, sizes, fused, start)))
                 continue
             total = count + _refinement(count, self._options)
             with torch.no_grad():
@@ -105,12 +104,8 @@ class DenoisingGroup:
             else:
                 scheme = choose_scheme(energy, self._sizes.scale(image)[samples])
                 step = functools.partial(scheme.step, balance=torch.full_like(scheme.scale, 3 * scheme.balance))
-                parts.append(
-                    (
-                        samples,
-                        image[samples] + fixed_point.perturbation(step, scheme.start(*at), [total] * len(samples)),
-                    )
-                )
+                change = fixed_point.perturbation(step, scheme.start(*at), [total] * len(samples))
+                parts.append((samples, image[samples] + change))
         return in_order(parts)
 
 

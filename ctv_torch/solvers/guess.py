@@ -38,8 +38,6 @@ def first_guess(forward: Operator, data: Tensor, zeros: Tensor) -> Tensor:
     """The blurred image itself, or else `Aᵀdata`, times the number with which it fits the data best."""
     image = forward._extended(data).to(zeros.dtype) if isinstance(forward, Blur) else forward.adjoint(data)
     modelled = forward(image)
-    factor = quotient(
-        inner(modelled, data).reshape(len(data), data.shape[1:].numel()).sum(1),
-        inner(modelled, modelled).reshape(len(data), data.shape[1:].numel()).sum(1),
-    )
+    axes = tuple(range(1, data.ndim))
+    factor = quotient(*[inner(modelled, x).unsqueeze(-1).sum((*axes, -1)) for x in (data, modelled)])
     return image * factor.reshape(len(data), *[1] * (image.ndim - 1))

@@ -29,9 +29,9 @@ def iterate(
 ) -> Progress:
     """Advance each run, which covers the samples of its index, until those are within the distance `allowed`.
 
-    `checks` holds the iteration at which each sample may first stop. Its later checks come every `period` or follow from
-    its own progress, so its result doesn't depend on its batch, or on `watch`, which sees every iteration and stops all
-    with True.
+    `checks` holds the iteration at which each sample may first stop. Its later checks come every `period` or follow
+    from its own progress, so its result doesn't depend on its batch, or on `watch`, which sees every iteration and
+    stops all with True.
     """
     iterations, reports = np.zeros(len(allowed), np.int64), np.zeros((len(allowed), 2))
     active, done = np.ones(len(allowed), bool), 0

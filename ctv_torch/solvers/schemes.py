@@ -20,8 +20,8 @@ from ctv_torch.solvers.fidelities import FIDELITIES
 #: `ascend(dual, ahead, step)` returns the next dual variable and `Kᵀ` of it.
 Ascend = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
-#: As in `steps.PDHG`, extrapolating by a half allows a product of the steps of up to two.
-EXTRAPOLATION, PRODUCT = 0.5, 1.9
+#: With an extrapolation θ above a half, PDHG converges if `step · dual_step · ‖K‖² < 4 / (1 + 2θ)`.
+EXTRAPOLATION, PRODUCT = 0.54, 1.9
 # Where every frequency takes its largest step, they all ring at the limit, so those schemes stay further from it.
 _SPECTRAL_PRODUCT = 1.6
 
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
 
 
 class Scheme(ABC):
-    """A way to iterate on `energy`. `scale` is the range of each sample's image, and it and `balance` are `(B, 1, ...)`."""
+    """A way to iterate on `energy`. `scale`, the range of each sample's image, and `balance` are `(B, 1, ...)`."""
 
     #: The balance at which the scheme starts, and the iterations between two changes of it.
     balance: float
@@ -89,6 +89,10 @@ class Scheme(ABC):
         """The squared change of the image over its step, and those of `others` over theirs, `(B, 1, ...)` each."""
         return total(new.image - old.image) / self.primal_step(balance), torch.zeros_like(balance)
 
+    def roughness(self, change: Tensor, balance: Tensor) -> Tensor:
+        """The primal residual of a scheme whose step is inverse to `KᵀK`."""
+        return balance * self.unit * total(self.energy.operator(change)).squeeze(1)
+
     def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
         """The squared length of the last step, in the image's units. The dual variables' part will reach it later."""
         return total(new.image - old.image) + self.primal_step(balance) * dual_residual
@@ -106,9 +110,8 @@ class Pointwise(Scheme):
     def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         energy, step = self.energy, self.primal_step(balance)
         residual = state.image - step * pull - energy.data
-        return energy.clip(
-            energy.data + self.fidelity.prox(residual, step if energy.trust is None else step * energy.trust)
-        ), ()
+        trusted = step if energy.trust is None else step * energy.trust
+        return energy.clip(energy.data + self.fidelity.prox(residual, trusted)), ()
 
 
 class Split(Scheme):
@@ -182,9 +185,8 @@ class Preconditioned(Split):
         return state.image - self.metric.filter(pull, _SPECTRAL_PRODUCT / stiffness), tuple(others)
 
     def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
-        smoothing = balance * self.unit * total(self.energy.operator(new.image - old.image)).squeeze(1)
         walls = sum([total(b - a) for a, b in zip(old.others[1:], new.others[1:], strict=True)]) / (balance * self.unit)
-        return smoothing, super().residuals(old, new, balance)[1] + walls
+        return self.roughness(new.image - old.image, balance), super().residuals(old, new, balance)[1] + walls
 
     def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
         """The image follows the dual variables at once. An unknown margin settles slowly, and nobody sees it."""
@@ -195,7 +197,7 @@ class Preconditioned(Split):
 
 
 class Periodic(Scheme):
-    """For a periodic blur and the `l2` fidelity: the prox is exact in the Fourier domain, where `others` holds the image."""
+    """For a periodic blur and the `l2` fidelity: an exact prox on the image's spectrum, which `others` holds."""
 
     balance, period = 12.0, 5
 
@@ -212,18 +214,14 @@ class Periodic(Scheme):
     def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         inertia = balance * self.unit / _SPECTRAL_PRODUCT * self.metric.smoothing
         # Real factors on the parts side by side are several times faster than complex products.
-        spectrum, force = (
-            torch.view_as_real(state.others[0]),
-            torch.view_as_real(self.evidence - torch.fft.rfftn(pull, dim=self.axes)),
-        )
+        spectrum = torch.view_as_real(state.others[0])
+        force = torch.view_as_real(self.evidence - torch.fft.rfftn(pull, dim=self.axes))
         inertia, inverse = (torch.stack([x, x], -1) for x in (inertia, 1 / (inertia + self.metric.blur)))
         spectrum = torch.view_as_complex(torch.addcmul(force, inertia, spectrum) * inverse)
         return torch.fft.irfftn(spectrum, state.image.shape[2:], self.axes), (spectrum,)
 
     def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
-        return balance * self.unit * total(self.energy.operator(new.image - old.image)).squeeze(1), torch.zeros_like(
-            balance
-        )
+        return self.roughness(new.image - old.image, balance), torch.zeros_like(balance)
 
     def speed(self, old: Iterate, new: Iterate, dual_residual: Tensor, balance: Tensor) -> Tensor:
         return total(new.image - old.image)

@@ -22,7 +22,7 @@ class Solution:
 
     Attributes:
         image: The minimiser, `(B, C, *space)`.
-        dual: The dual variable, `(B, C, D, *space)`. At the minimiser of plain denoising, `image = data + divergence(dual)`.
+        dual: The dual variable, `(B, C, D, *space)`. In plain denoising, `image = data + divergence(dual)`.
         iterations: The number of iterations of each sample, `(B,)`.
         gap: Each sample's duality gap, `(B,)`. The RMS error of its N values is at most `√(2 · gap / N)`.
             It is NaN unless the problem is denoising with the `l2` fidelity.

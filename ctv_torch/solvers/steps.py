@@ -65,8 +65,8 @@ class Solver(ABC):
 class PDHG(Solver):
     """The primal-dual hybrid gradient method, accelerated by a primal step that shrinks as 1/k.
 
-    Extrapolating by a half, not by one, allows `step · dual_step · ‖K‖²` up to 2 (arXiv:2604.06423), and that saves
-    more than a quarter of the iterations.
+    Extrapolating by about a half, not by one, is stable for `step · dual_step · ‖K‖²` up to 2, and that saves more than
+    a quarter of the iterations. The schedule is tuned, not derived: the duality gap is what proves a result.
     """
 
     def schedule(self, k: Tensor) -> list[Tensor]:

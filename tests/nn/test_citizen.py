@@ -76,6 +76,13 @@ def test_compile_a_network_with_inductor_at_changing_sizes():
         )
 
 
+@pytest.mark.parametrize("shape", [(2,), (5, 6), (1, 1, 5, 6), (2, 1, 5, 1)], ids=str)
+def test_a_stored_weight_fits_symbolic_sizes(shape, x):
+    torch.compiler.reset()
+    layer = ctv.nn.CTVDenoiser(torch.rand(shape), iterations=2)
+    torch.testing.assert_close(torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")(x), layer(x))
+
+
 @pytest.mark.parametrize("strict", [False, True])
 def test_export_needs_none_of_our_operators(layer, x, strict):
     program = torch.export.export(layer, (x.detach(),), strict=strict)

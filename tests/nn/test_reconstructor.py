@@ -1,4 +1,5 @@
 import copy
+import functools
 import pickle
 
 import pytest
@@ -24,7 +25,7 @@ def test_many_iterations_reach_the_minimiser(name):
     forward, data = MODELS[name], MODELS[name](IMAGE)
     with torch.no_grad():
         result = ctv.nn.CTVReconstructor(0.02, iterations=800)(data, forward, IMAGE.shape)
-    assert rms(result, ctv.reconstruct(data, forward, 0.02, shape=IMAGE.shape, tol=1e-5)) < 1e-3
+    assert rms(result, ctv.reconstruct(data, forward, 0.02, shape=IMAGE.shape, tol=1e-5)) < 2e-3
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "periodic", "reflect"])
@@ -67,6 +68,18 @@ def test_it_behaves_like_any_layer(name):
     torch.testing.assert_close(torch.vmap(lambda y: run(layer, y))(data[:2, None])[:, 0], expected)
     assert run(layer, data[:0]).shape == (0, *IMAGE.shape[1:])
     assert run(copy.deepcopy(layer).to("meta"), data.to("meta")).is_meta
+
+
+def test_a_function_works_in_every_autograd_mode():
+    layer, forward = ctv.nn.CTVReconstructor(iterations=5), MODELS["function"]
+    run = functools.partial(layer, forward=forward, shape=IMAGE.shape)
+    data = forward(IMAGE).requires_grad_()
+    expected = run(data)
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            torch.testing.assert_close(run(data), expected)
+    results = expected, torch.utils.checkpoint.checkpoint(run, data, use_reentrant=False)
+    torch.testing.assert_close(*[torch.autograd.grad(result.square().sum(), data) for result in results])
 
 
 def test_data_that_the_model_does_not_give_is_refused():

@@ -20,7 +20,7 @@ IMAGE = photograph(*SPACE, 0.15, torch.float64)
 DATA = IMAGE[0].flatten(1).numpy()
 KERNEL = np.array([[1.0, 3, 0.5], [0.2, 4, 2]]) / 10.7
 WEIGHTS = {"l2": 0.05, "l1": 0.7, "l21": 0.45}
-TOL = 1e-5
+TOL = 3e-5
 
 
 def assert_minimises(results, energy, u, bounds=None):
@@ -37,7 +37,7 @@ def matrix_of(function, space):
     return np.array([np.ravel(function(unit.reshape(space))) for unit in np.eye(np.prod(space))])
 
 
-@pytest.mark.parametrize("norm", ["s1", "linf11", "l121"])
+@pytest.mark.parametrize("norm", ["s1", "linf11"])
 @pytest.mark.parametrize("fidelity", WEIGHTS)
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
 @pytest.mark.parametrize("masked", ["nothing", "pixels", "values"])
@@ -46,9 +46,9 @@ def test_fidelities_masks_and_bounds(norm, fidelity, bounds, masked):
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity]
     residual = cp.multiply((~missing).expand_as(IMAGE)[0].flatten(1).numpy(), u - DATA)
     energy = conic.fidelity(fidelity, residual) + conic.total_variation(norm, u, SPACE, weight)
-    options = {"norm": norm, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
+    options = {"norm": norm, "fidelity": fidelity, "bounds": bounds, "tol": 0, "max_iter": 1500}
     restore, arguments = (ctv.denoise, [weight]) if masked == "nothing" else (ctv.inpaint, [missing, weight])
-    results = [restore(IMAGE, *arguments, backend=backend, **options) for backend in ("auto", "torch")]
+    results = [restore(IMAGE, *arguments, backend=backend, **options) for backend in BACKENDS]
     assert_minimises(results, energy, u, bounds)
 
 

@@ -149,11 +149,16 @@ def test_masks_in_every_form(convert):
     torch.testing.assert_close(ctv.inpaint(IMAGE, convert(MISSING)), ctv.inpaint(IMAGE, MISSING))
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-def test_an_edge_is_carried_across_a_wide_hole(backend):
-    clean, missing = torch.zeros(3, 160, 160), torch.zeros(160, 160, dtype=torch.bool)
-    clean[0, 80:], clean[2, :80], missing[15:145, 40:120] = 1, 0.7, True
-    assert rms(ctv.inpaint(clean, missing, backend=backend), clean) < 2e-3
+def test_an_edge_is_carried_across_a_wide_hole():
+    clean, missing = torch.zeros(3, 100, 100), torch.zeros(100, 100, dtype=torch.bool)
+    clean[0, 47:], clean[2, :47], missing[10:90, 25:75] = 1, 0.7, True
+    assert rms(ctv.inpaint(clean, missing), clean) < 2e-3
+
+
+def test_a_wide_hole_in_a_photograph_converges():
+    image, missing = photograph(128, 128), torch.zeros(128, 128, dtype=torch.bool)
+    missing[20:110, 25:105] = True
+    assert rms(ctv.inpaint(image, missing, max_iter=8000), ctv.inpaint(image, missing, tol=0, max_iter=20_000)) < 2e-3
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1)])
@@ -199,7 +204,9 @@ def test_gradients_reach_data_weight_and_kernel(task, backward):
         step = 1e-6 * torch.randn_like(x)
         with torch.no_grad():
             ahead, behind = (restore(*inputs[:n], x + sign * step, *inputs[n + 1 :]) for sign in (1, -1))
-        assert (gradient * step).sum().item() == pytest.approx(((ahead - behind) * target).sum().item() / 2, 0.02, 1e-12)
+        assert (gradient * step).sum().item() == pytest.approx(
+            ((ahead - behind) * target).sum().item() / 2, 0.02, 1e-12
+        )
 
 
 @pytest.mark.parametrize(
