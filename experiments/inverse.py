@@ -22,12 +22,14 @@ def super_resolution(data):
     def shrink(x):
         return functional.avg_pool2d(x, 2)
 
+    def enlarge(**options):
+        return lambda x: ctv.reconstruct(shrink(x), shrink, 1e-4, shape=x.shape, **options)
+
     methods = {
         "bicubic": lambda x: functional.interpolate(shrink(x), scale_factor=2, mode="bicubic"),
-        "ctv.reconstruct": lambda x: ctv.reconstruct(shrink(x), shrink, 1e-4, shape=x.shape),
-        "the same, structure-tensor": lambda x: ctv.reconstruct(
-            shrink(x), shrink, 1e-4, shape=x.shape, norm="l221", operator="structure-tensor"
-        ),
+        "s1": enlarge(),
+        "l221": enlarge(norm="l221"),
+        "l221, structure-tensor": enlarge(norm="l221", operator="structure-tensor"),
     }
     report("Twice the resolution", crops(data), methods)
 

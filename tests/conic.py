@@ -66,6 +66,11 @@ def total_variation(name, u, space, weight, spacing=None):
     return collaborative_norm(name, jacobian, np.ravel(weight) if np.ndim(weight) else weight)
 
 
+def matrix_of(function, space):
+    """The matrix of a map of one channel, to multiply `(C, pixels)` from the right."""
+    return np.array([np.ravel(function(unit.reshape(space))) for unit in np.eye(np.prod(space))])
+
+
 def fidelity(name, residual):
     """`residual` is an expression of shape `(C, values)`."""
     if name == "l2":

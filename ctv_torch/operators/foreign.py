@@ -83,7 +83,8 @@ def _transposed(apply: Callable[[Tensor], Tensor], zeros: Tensor, y: Tensor) -> 
     if needs_plain_operations() or torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
         result, pull = torch.func.vjp(apply, zeros)[:2]
         return pull(like(result))[0]
-    x, differentiable = zeros.detach().requires_grad_(), torch.is_grad_enabled()
+    x = zeros.detach().requires_grad_()
+    differentiable = torch.is_grad_enabled() and (y.requires_grad or apply(zeros).requires_grad)
     # Hooks of its own keep a checkpoint from running again for this inner backward pass.
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
         result = apply(x)

@@ -87,7 +87,7 @@ def _deblurring(image: Tensor, sharpness: float) -> float:
 
 def _impulses(image: Tensor, sharpness: float | None) -> float:
     """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
-    strength = 0.6 + 1.3 * impulse_share(image) ** 0.5
+    strength = 0.57 + impulse_share(image) ** 0.5
     return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
 
 

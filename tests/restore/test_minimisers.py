@@ -32,11 +32,6 @@ def assert_minimises(results, energy, u, bounds=None):
         assert energy.value == pytest.approx(least, rel=1e-3)
 
 
-def matrix_of(function, space):
-    """The matrix of a map of one channel, to multiply `(C, pixels)` from the right."""
-    return np.array([np.ravel(function(unit.reshape(space))) for unit in np.eye(np.prod(space))])
-
-
 @pytest.mark.parametrize("norm", ["s1", "linf11"])
 @pytest.mark.parametrize("fidelity", WEIGHTS)
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
@@ -76,7 +71,7 @@ def test_inpainting_that_keeps_the_known_values(norm):
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
 def test_deblurring(boundary, mode, fidelity, bounds):
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity] / 3
-    blurred = u @ matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
+    blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
     options = {"boundary": boundary, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
     results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options) for backend in BACKENDS]
@@ -87,7 +82,7 @@ def test_deblurring(boundary, mode, fidelity, bounds):
 def test_deblurring_a_frame_of_a_larger_scene(fidelity):
     wide, frame, weight = (7, 9), np.s_[..., :-1, 1:-1], WEIGHTS[fidelity] / 3
     u = cp.Variable((3, 7 * 9))
-    blurred = u @ matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode="constant", cval=np.nan)[frame], wide)
+    blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode="constant", cval=np.nan)[frame], wide)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("l221", u, wide, weight)
     options = {"norm": "l221", "fidelity": fidelity, "tol": TOL}
     scene = ctv.reconstruct(IMAGE, Blur(KERNEL), weight, shape=(1, 3, *wide), **options)
@@ -125,7 +120,7 @@ def test_undersampled_fourier_data(dtype):
     kept[0, 0] = True
     data = torch.fft.fft2(IMAGE, norm="ortho")[..., kept]
     u = cp.Variable(DATA.shape, complex=dtype.is_complex)
-    spectrum = u @ matrix_of(lambda x: np.fft.fft2(x, norm="ortho")[kept], SPACE)
+    spectrum = u @ conic.matrix_of(lambda x: np.fft.fft2(x, norm="ortho")[kept], SPACE)
     energy = conic.fidelity("l2", spectrum - data[0].numpy()) + conic.total_variation("l221", u, SPACE, 0.03)
     options = {"shape": IMAGE.shape, "dtype": dtype, "norm": "l221", "tol": TOL}
     result = ctv.reconstruct(data, lambda x: torch.fft.fft2(x, norm="ortho")[..., kept], 0.03, **options)
