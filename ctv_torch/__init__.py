@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ctv_torch import nn, operators
+    from ctv_torch import models, nn, operators, training
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
     from ctv_torch.operators.grid import divergence, gradient
@@ -33,11 +33,13 @@ __all__ = [
     "get_norm",
     "gradient",
     "inpaint",
+    "models",
     "nn",
     "operators",
     "reconstruct",
     "solve",
     "total_variation",
+    "training",
 ]
 
 _HOMES = {

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from ctv_torch import __version__
-from ctv_torch.cli import demo, denoise
+from ctv_torch.cli import demo, denoise, evaluate, train
 from ctv_torch.cli.terminal import CommandError, Parser, report_error
 
 
@@ -14,9 +14,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = Parser(prog="ctv", description="Restore images with collaborative total variation.")
     parser.add_argument("--version", action="version", version=f"ctv {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (demo, denoise):
+    for command in (demo, denoise, train, evaluate):
         command.register(commands)
-    options = parser.parse_args(arguments)
+    options, rest = parser.parse_known_args(arguments)
+    if rest and "overrides" not in options:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.overrides = rest
     try:
         return options.run(options)
     except CommandError as error:

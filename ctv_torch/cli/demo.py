@@ -1,4 +1,4 @@
-"""`ctv demo`: add noise to a photograph, restore it with several norms, and compare."""
+"""`ctv demo`: add noise to a photograph, restore it with several norms and the trained model, and compare."""
 
 import argparse
 import functools
@@ -13,7 +13,7 @@ from ctv_torch.cli.terminal import CommandError, report_note, say
 
 _NOISE = 30 / 255
 #: Each norm at its best weight for this photograph and noise.
-_WEIGHTS = {"channelwise": 0.095, "l221": 0.145, "linf11": 0.15, "s1": 0.125}
+_WEIGHTS = {"channelwise": 0.095, "linf11": 0.15, "s1": 0.125}
 _DETAIL = (slice(60, 188), slice(160, 288))
 
 
@@ -35,6 +35,7 @@ def run(options: argparse.Namespace) -> int:
     import numpy as np
     from skimage import data
 
+    from ctv_torch.cli.models import apply_model
     from ctv_torch.cli.paths import check_output, make_folder_for
     from ctv_torch.cli.sheet import comparison_sheet
     from ctv_torch.io.picture import ImageFileError, Picture
@@ -50,15 +51,16 @@ def run(options: argparse.Namespace) -> int:
         return -10 * np.log10(np.mean((image.clip(0, 1) - clean) ** 2))
 
     say(f"Denoising a {clean.shape[1]}x{clean.shape[0]} colour photograph with noise {255 * _NOISE:.0f}/255.")
-    say(f"{'norm':<12} {'weight':>6} {'PSNR':>9} {'time':>9}")
+    say(f"{'method':<12} {'weight':>6} {'PSNR':>9} {'time':>9}")
     say(f"{'(noisy)':<12} {'':>6} {psnr(noisy):6.2f} dB")
     panels = {"original": clean, f"noisy: {psnr(noisy):.2f} dB": noisy}
-    for norm, weight in _WEIGHTS.items():
-        denoise = functools.partial(ctv.denoise, noisy, weight, norm=norm)
+    methods = {norm: functools.partial(ctv.denoise, noisy, weight, norm=norm) for norm, weight in _WEIGHTS.items()}
+    methods["ctvnet"] = functools.partial(apply_model, ctv.models.load("ctvnet"), noisy, _NOISE)
+    for name, denoise in methods.items():
         result = denoise()  # The first call also loads or compiles the kernels.
-        milliseconds = 1000 * min(timeit.repeat(denoise, number=1, repeat=5))
-        say(f"{norm:<12} {weight:6.3f} {psnr(result):6.2f} dB {milliseconds:6.0f} ms")
-        panels[f"{norm}: {psnr(result):.2f} dB"] = result
+        milliseconds = 1000 * min(timeit.repeat(denoise, number=1, repeat=3))
+        say(f"{name:<12} {_WEIGHTS.get(name, ''):>6} {psnr(result):6.2f} dB {milliseconds:6.0f} ms")
+        panels[f"{name}: {psnr(result):.2f} dB"] = result
     try:
         notes = write(target, Picture(comparison_sheet(panels, _DETAIL)), overwrite=options.overwrite)
     except ImageFileError as error:

@@ -16,7 +16,7 @@ def pair_up(inputs: Sequence[Path], output: str) -> list[tuple[Path, Path]]:
     if os.path.lexists(target) and not os.path.isdir(target):
         raise CommandError(f"{target}: this is a file, but several inputs or a folder need a folder as the output")
     sources: dict[str, tuple[Path, Path]] = {}
-    for source in (file for path in inputs for file in _files(path)):
+    for source in (file for path in inputs for file in image_files(path)):
         name = source.name if source.suffix.lower() in FORMATS else f"{source.name}.png"
         # Many file systems ignore letter case.
         if clash := sources.get(name.casefold()):
@@ -41,7 +41,8 @@ def make_folder_for(path: Path) -> None:
         raise CommandError(f"{path}: its folder can't be created ({error.strerror})") from error
 
 
-def _files(path: Path) -> list[Path]:
+def image_files(path: Path) -> list[Path]:
+    """The images in a folder, or the file itself."""
     if not os.path.isdir(path):
         return [path]
     try:

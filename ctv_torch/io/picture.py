@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from PIL import Image
 
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 
@@ -23,3 +24,10 @@ class Picture:
     dpi: tuple[float, float] | None = None
     #: A PNG's chunks that describe its colours or hold text, as names and contents.
     png_chunks: tuple[tuple[bytes, bytes], ...] = ()
+
+    def grey_or_rgb(self) -> np.ndarray:
+        """The pixels `(H, W, 1 or 3)`. CMYK is converted, without its profile."""
+        height, width, channels = self.pixels.shape
+        if channels != 4:
+            return self.pixels
+        return np.array(Image.frombytes("CMYK", (width, height), self.pixels.tobytes()).convert("RGB"))

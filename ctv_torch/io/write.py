@@ -29,7 +29,7 @@ def write(path: Path, picture: Picture, *, overwrite: bool) -> list[str]:
 def _png(picture: Picture, notes: list[str]) -> bytes:
     if picture.pixels.shape[2] == 4:
         notes.append("PNG can't hold CMYK, so the colours were converted to RGB without a profile")
-        picture = replace(picture, pixels=np.array(_eight_bit_image(picture.pixels).convert("RGB")), icc_profile=None)
+        picture = replace(picture, pixels=picture.grey_or_rgb(), icc_profile=None)
     return png.encode(picture)
 
 

@@ -3,23 +3,20 @@
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ctv_torch.inputs.checks import Spacing, check_batch, check_count, computing_dtype
+from ctv_torch.inputs.checks import Spacing, check_batch, computing_dtype
 from ctv_torch.inputs.weights import Weight
-from ctv_torch.nn.weighted import Weighted, check_learn, gain
+from ctv_torch.nn.unrolled import Unrolled
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
-from ctv_torch.operators.base import Operator
-from ctv_torch.operators.color import ColorMixed
-from ctv_torch.operators.grid import Gradient
 from ctv_torch.solvers import implicit, unrolled
 from ctv_torch.solvers.backends import check_backend, use_fused
 from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.steps import get_solver
 
 
-class CTVDenoiser(Weighted):
+class CTVDenoiser(Unrolled):
     """A fixed number of iterations towards `ctv.denoise(x, weight)`: `(B, C, *space) -> (B, C, *space)`.
 
     Args:
@@ -51,21 +48,9 @@ class CTVDenoiser(Weighted):
         backward: str = "unrolled",
         backend: str = "auto",
     ) -> None:
-        learn = check_learn(learn, ("weight", "steps", "color"), backward)
-        super().__init__(weight, "weight" in learn)
-        # A pickle of the layer holds these, so they are plain values and not the package's private objects.
-        self.norm, self.solver, self.learn = get_norm(norm).name, "pdhg" if solver == "auto" else solver, learn
-        self.iterations = check_count("iterations", iterations)
-        gradient = Gradient(spatial_dims=spatial_dims, spacing=spacing)
-        self.spatial_dims, self.spacing = gradient.spatial_dims, gradient.spacing
-        self.channels = None if channels is None else check_count("channels", channels, minimum=1)
-        self.backward, self.backend = backward, backend
-
         sizes = len(get_solver(solver, get_norm(norm)).schedule(torch.zeros(0)))
-        if "color" in learn and self.channels is None:
-            raise ValueError("learn includes 'color', which needs the number of channels. Pass channels=3 for RGB.")
-        self.log_step_gains = nn.Parameter(torch.zeros(self.iterations, sizes)) if "steps" in learn else None
-        self.color = nn.Parameter(torch.eye(self.channels)) if "color" in learn and self.channels else None
+        super().__init__(weight, norm, iterations, sizes, spatial_dims, spacing, learn, channels, backward)
+        self.solver, self.backend = "pdhg" if solver == "auto" else solver, backend
         check_backend(backend, get_norm(norm), self._operator(torch.get_default_dtype()))
 
     def forward(self, x: Tensor, weight: Weight | None = None) -> Tensor:
@@ -74,19 +59,12 @@ class CTVDenoiser(Weighted):
         `weight` replaces the layer's own: a number, one value per sample `(B,)`, or a map of shape `space` or
         `(B, 1, *space)`. Gradients reach it, and its negative entries count as zero.
         """
-        check_batch("x", x, self.spatial_dims)
-        if self.channels is not None and x.shape[1] != self.channels:
-            raise ValueError(
-                f"x has {x.shape[1]} channels, but the layer was made for {self.channels}. "
-                f"Pass channels={x.shape[1]} when you make it."
-            )
+        self._check_channels("x", check_batch("x", x, self.spatial_dims))
         data, norm = x.to(computing_dtype(x.dtype)), get_norm(self.norm)
         weights = norm._weight(self._weight_for(weight, data), data, data.shape[2:])
         energy = Energy(data, weights, norm, self._operator(weights.dtype))
         solver, fused = get_solver(self.solver, norm), use_fused(self.backend, energy, self.solver) and x.shape[0] > 0
-        sizes = solver.sizes(energy, self.iterations)
-        if self.log_step_gains is not None:
-            sizes = sizes * gain(self.log_step_gains, limit=6).to(sizes)
+        sizes = self._learned(solver.sizes(energy, self.iterations))
         if not fused:
             energy = Energy(data.contiguous(), energy.weight, norm, energy.operator)
         image = (unrolled.unroll if self.backward == "unrolled" else implicit.minimise)(energy, solver, sizes, fused)
@@ -99,7 +77,3 @@ class CTVDenoiser(Weighted):
             f"norm={self.norm!r}, iterations={self.iterations}, solver={self.solver!r}, learn={self.learn}, "
             f"backward={self.backward!r}"
         )
-
-    def _operator(self, dtype: torch.dtype) -> Operator:
-        gradient = Gradient(spatial_dims=self.spatial_dims, spacing=self.spacing)
-        return gradient if self.color is None else ColorMixed(gradient, self.color.to(dtype))

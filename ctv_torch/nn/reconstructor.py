@@ -4,11 +4,11 @@ import functools
 from collections.abc import Iterable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_count, check_float_tensor, computing_dtype
+from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_choice, check_float_tensor, computing_dtype
 from ctv_torch.inputs.weights import Weight
-from ctv_torch.nn.weighted import Weighted, check_learn, gain
+from ctv_torch.nn.unrolled import Unrolled
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.safe import root
 from ctv_torch.norms.table import get_norm
@@ -17,19 +17,22 @@ from ctv_torch.operators.mask import Mask
 from ctv_torch.solvers import fixed_point
 from ctv_torch.solvers.assemble import Model
 from ctv_torch.solvers.energy import Energy
+from ctv_torch.solvers.fidelities import FIDELITIES
 from ctv_torch.solvers.guess import first_guess, forward_operator, image_zeros
 from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, choose_scheme, total
 
 _CHECKPOINT_EVERY = 4
 
 
-class CTVReconstructor(Weighted):
+class CTVReconstructor(Unrolled):
     """A fixed number of PDHG iterations towards `ctv.reconstruct(y, forward, weight, shape=shape)`.
 
     Args:
         weight: The initial weight. It is learned as a positive multiple of this, so zero stays zero.
         iterations: How many iterations run.
-        learn: Any of "weight" and "steps" (each iteration's ratio of the steps, and its extrapolation).
+        learn: Any of "weight", "steps" (each iteration's ratio of the steps, and its extrapolation) and "color" (a
+            channel transform inside the norm).
+        channels: The image's number of channels C, which "color" needs.
         backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
             minimiser, in memory that doesn't grow with the iterations.
 
@@ -47,15 +50,11 @@ class CTVReconstructor(Weighted):
         spatial_dims: int = 2,
         spacing: Spacing = None,
         learn: Iterable[str] = ("weight",),
+        channels: int | None = None,
         backward: str = "unrolled",
     ) -> None:
-        learn = check_learn(learn, ("weight", "steps"), backward)
-        super().__init__(weight, "weight" in learn)
-        gradient = Model(norm, fidelity, bounds=bounds, spatial_dims=spatial_dims, spacing=spacing).gradient()
-        self.norm, self.fidelity, self.bounds = get_norm(norm).name, fidelity, check_bounds(bounds)
-        self.iterations, self.learn, self.backward = check_count("iterations", iterations), learn, backward
-        self.spatial_dims, self.spacing = gradient.spatial_dims, gradient.spacing
-        self.log_step_gains = nn.Parameter(torch.zeros(self.iterations, 2)) if "steps" in learn else None
+        super().__init__(weight, norm, iterations, 2, spatial_dims, spacing, learn, channels, backward)
+        self.fidelity, self.bounds = check_choice("fidelity", fidelity, FIDELITIES), check_bounds(bounds)
 
     def forward(
         self,
@@ -79,9 +78,7 @@ class CTVReconstructor(Weighted):
         scale = 2 * root(total(energy.image) / energy.image.shape[1:].numel())
         scheme = choose_scheme(energy, scale.masked_fill(scale == 0, 1))
         balance = torch.full_like(scale, scheme.balance)
-        gains = scale.new_ones(self.iterations, 2)
-        if self.log_step_gains is not None:
-            gains = gain(self.log_step_gains, limit=6).to(scale)
+        gains = self._learned(scale.new_ones(self.iterations, 2))
 
         def segment(rows: Tensor, state: Iterate) -> Iterate:
             for row in rows.unbind():
@@ -110,8 +107,8 @@ class CTVReconstructor(Weighted):
         dtype: torch.dtype | None,
     ) -> Energy:
         zeros, norm = image_zeros(data, shape, dtype, self.spatial_dims), get_norm(self.norm)
-        model = Model(norm, bounds=self.bounds, spatial_dims=self.spatial_dims, spacing=self.spacing)
-        model.check_image(zeros)
+        self._check_channels("shape", zeros)
+        Model(bounds=self.bounds).check_image(zeros)
         operator = forward_operator(forward, zeros)
         if (modelled := operator(zeros).shape) != data.shape:
             raise ValueError(
@@ -119,4 +116,6 @@ class CTVReconstructor(Weighted):
             )
         weights = norm._weight(self._weight_for(weight, zeros), zeros, zeros.shape[2:])
         guess = first_guess(operator, data, zeros)
-        return Energy(data, weights, norm, model.gradient(), self.fidelity, self.bounds, None, operator, guess)
+        return Energy(
+            data, weights, norm, self._operator(weights.dtype), self.fidelity, self.bounds, None, operator, guess
+        )

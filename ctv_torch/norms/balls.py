@@ -12,11 +12,14 @@ import math
 import torch
 from torch import Tensor
 
+from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.norms.safe import length, quotient, rescaled, root, unit_scale, variation
 
 
 def project_linf(a: Tensor, radius: Tensor) -> Tensor:
     """Clamp each entry to ±radius."""
+    if not wants_gradients(a, radius):  # This is faster, but its derivatives are wrong at a zero radius.
+        return a.clamp(-radius, radius)
     return torch.where(a.abs() >= radius, a.detach().sign() * radius, a)
 
 

@@ -114,6 +114,17 @@ class Blur(Operator):
                 f"{x.shape[1]} channels. Pass one kernel, or one for each channel."
             )
 
+    def _check_fit(self, x: Tensor, data: Tensor) -> None:
+        """Refuse a kernel that can't turn images like `x` into `data`, without the cost of trying."""
+        self._check(check_batch("shape", x, self.spatial_dims), x.shape[2:])
+        if not (self.kernel.isfinite().all() and self.kernel.any()):
+            raise ValueError("kernel must be finite and not all zero.")
+        if (shape := self._cropped(x).shape) != data.shape or x.is_complex() > data.is_complex():
+            raise ValueError(
+                f"forward maps shape {tuple(x.shape)} to {x.dtype} of shape {tuple(shape)}, "
+                f"but data is {data.dtype} of shape {tuple(data.shape)}."
+            )
+
     def _mirror(self, x: Tensor) -> Tensor:
         for axis, (before, after) in zip(self._axes, self._margins(), strict=True):
             head, tail = x.narrow(axis, 0, before), x.narrow(axis, x.shape[axis] - after, after)
@@ -141,10 +152,10 @@ def kernel_tensor(kernel: object) -> Tensor:
 
 def filtered(x: Tensor, transfer: Tensor, grid: Sequence[int], size: Sequence[int]) -> Tensor:
     """Pad `x` with zeros to `grid`, multiply its real transform by `transfer`, and keep the first `size` values."""
-    axes, window = tuple(range(-len(grid), 0)), (slice(None), slice(None), *[slice(extent) for extent in size])
+    window = (slice(None), slice(None), *[slice(extent) for extent in size])
 
     def real(part: Tensor) -> Tensor:
-        return torch.fft.irfftn(torch.fft.rfftn(part, tuple(grid), axes) * transfer, tuple(grid), axes)[window]
+        return torch.fft.irfftn(torch.fft.rfftn(part, tuple(grid)) * transfer, tuple(grid))[window]
 
     return by_parts(real, x) if x.shape[0] else x.new_zeros(*x.shape[:2], *size) + x.sum()
 

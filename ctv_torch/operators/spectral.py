@@ -6,6 +6,7 @@ from torch import Tensor
 from ctv_torch.norms.safe import squared
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur, fast_sizes, filtered
+from ctv_torch.operators.color import ColorMixed
 
 
 class SpectralMetric:
@@ -33,6 +34,9 @@ class SpectralMetric:
         return filtered(x, factors, self._grid, self._space)
 
     def _smoothing(self, operator: Operator, like: Tensor) -> Tensor:
+        if isinstance(operator, ColorMixed):
+            gain = operator.norm_bound / operator.operator.norm_bound
+            return gain**2 * self._smoothing(operator.operator, like)
         symbol, spacing = like.new_zeros(()), operator._bounding_spacing()
         if spacing is None:
             return symbol + operator.norm_bound**2

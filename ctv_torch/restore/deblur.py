@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import Bounds, Spacing
+from ctv_torch.inputs.checks import Bounds, Spacing, extremes
 from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight, is_map
@@ -63,10 +63,10 @@ def deblur(
     def solve(data: Tensor, model: Model) -> Tensor:
         energy = assemble(data, weights, model, blur, (*data.shape[:2], *wide), name="image")
         result = blur._cropped(minimiser(energy, options, "image"))
-        # The transforms would leave their rounding on a constant image.
-        values = data.detach().flatten(2)
-        constant = (values == values[..., :1]).flatten(1).all(1).reshape(-1, *[1] * (data.ndim - 1))
-        exact = energy.clip(data).detach() + variation(result)
-        return torch.empty_like(data).copy_(torch.where(constant, exact, result) if constant.any() else result)
+        low, high = (extreme.reshape(len(data), -1) for extreme in extremes(data.flatten(0, 1)))
+        constant = (low == high).all(1).reshape(-1, *[1] * (data.ndim - 1))
+        if constant.any():  # The transforms would leave their rounding on it.
+            result = torch.where(constant, energy.clip(data).detach() + variation(result), result)
+        return result if result.stride() == data.stride() else torch.empty_like(data).copy_(result)
 
     return given.restore(in_color_space(solve, given.batch, model, data_range))

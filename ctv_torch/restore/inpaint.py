@@ -60,10 +60,13 @@ def inpaint(
     exact = (weights == 0).flatten(1).all(1).reshape(-1, *[1] * (weights.ndim - 1))
 
     def solve(data: Tensor, model: Model) -> Tensor:
+        if not exact.any():
+            return minimiser(assemble(data, weights, model, mask, name="image"), options, "image")
         # Where the known values are held, any positive weight has the same minimiser. This one suits the solver.
         stand_in = Sizes.of(mask(data)).scale(data).nan_to_num(1, 1) if fidelity == "l2" else 1
         trust = torch.where(exact, EXACT, 1).to(weights)
         energy = assemble(data, torch.where(exact, stand_in, weights), model, mask, name="image", trust=trust)
         return torch.where(exact & ~mask.missing, energy.clip(energy.data), minimiser(energy, options, "image"))
 
-    return given.restore(in_color_space(solve, mask(given.batch), model, data_range))
+    rgb = mask(given.batch) if color_space == "lab" else given.batch
+    return given.restore(in_color_space(solve, rgb, model, data_range))

@@ -1,9 +1,19 @@
 """A user's blur kernel as an operator."""
 
+import math
+
+import numpy as np
 from torch import Tensor
 
 from ctv_torch.inputs.images import UserImage
 from ctv_torch.operators.blur import Blur, kernel_tensor
+
+
+def gaussian_kernel(sigma: float) -> np.ndarray:
+    """A square Gaussian with sum one, which reaches three standard deviations."""
+    radius = math.ceil(3 * sigma)
+    profile = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
+    return np.outer(profile, profile) / profile.sum() ** 2
 
 
 def blur_for(image: UserImage, kernel: object, boundary: str) -> Blur:

@@ -11,8 +11,9 @@ from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
+from ctv_torch.operators.blur import Blur
 from ctv_torch.operators.color import OPPONENT_GAIN, Opponent
-from ctv_torch.operators.foreign import Foreign, ForwardModel
+from ctv_torch.operators.foreign import ForwardModel
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.operators.mask import Mask
 from ctv_torch.operators.nonlocal_gradient import NonlocalGradient
@@ -107,7 +108,10 @@ def assemble(
         check_finite(name, data)
         zeros = image_zeros(data, shape, dtype, model.spatial_dims)
         parts["forward"] = forward_operator(forward, zeros)
-        Foreign(parts["forward"], zeros).check(data)
+        if isinstance(forward, Blur):
+            forward._check_fit(zeros, data)
+        else:
+            parts["forward"].check(data)
         parts["guess"] = image = first_guess(parts["forward"], data, zeros)
     model.check_image(image)
     weights = norm._weight(weight, image, image.shape[2:])
@@ -131,4 +135,4 @@ def _masked(data: Tensor, mask: Mask, trust: Tensor | float, name: str) -> tuple
         raise ValueError(
             f"missing leaves nothing known in a sample or a channel of {name}. It is True where there is no data."
         )
-    return data, torch.where(missing, data.detach().sum(space, keepdim=True) / counts, data), known * trust
+    return data, torch.addcmul(data, 1 - known, data.detach().sum(space, keepdim=True) / counts), known * trust

@@ -13,11 +13,14 @@ from ctv_torch.solvers.schemes import Pointwise
 
 #: The trust that holds a value exactly.
 EXACT = 1e20
-_ITERATIONS = 60
+_MOST_ITERATIONS = 120
 
 
-def filled(energy: Energy, scale: Tensor, fused: bool) -> Tensor:
-    """The data, with its missing values taken from the inpainting of a copy of half the size."""
+def filled(energy: Energy, scale: Tensor, fused: bool, iterations: int = 15) -> Tensor:
+    """The data, with its missing values taken from the inpainting of a copy of half the size.
+
+    Each coarser copy costs a quarter as much, and gets twice the iterations.
+    """
     assert energy.trust is not None
     data, known = energy.data, energy.trust > 0
     if known.all() or max(data.shape[2:]) == 1:
@@ -27,12 +30,14 @@ def filled(energy: Energy, scale: Tensor, fused: bool) -> Tensor:
     gradient = Gradient(spatial_dims=data.ndim - 2, spacing=energy.operator._bounding_spacing())
     coarse = Energy(small, scale, energy.norm, gradient, trust=EXACT * (share > 0).to(scale.dtype))
     if not (share > 0).all():
-        run = AdaptiveRun(Pointwise(coarse, scale), (filled(coarse, scale, fused), None), fused, adapts=True)
-        run.advance(0, _ITERATIONS, np.ones(len(data), bool))
+        start = filled(coarse, scale, fused, min(2 * iterations, _MOST_ITERATIONS))
+        run = AdaptiveRun(Pointwise(coarse, scale), (start, None), fused, adapts=True)
+        run.advance(0, iterations, np.ones(len(data), bool))
         small = run.result(with_dual=False)[0]
     mode = ("linear", "bilinear", "trilinear")[data.ndim - 3]
     large = by_parts(lambda part: functional.interpolate(part, scale_factor=2, mode=mode), small)
-    return torch.where(known, data, large[tuple(slice(size) for size in data.shape)])
+    # The data is zero where it is missing. On a speckled mask, `where` is several times slower than this.
+    return torch.addcmul(data, (~known).to(scale.dtype), large[tuple(slice(size) for size in data.shape)])
 
 
 def _halve(x: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import extremes
+from ctv_torch.inputs.modes import wants_gradients
+from ctv_torch.norms.safe import variation
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.solvers import coarse, fixed_point, implicit, unrolled
 from ctv_torch.solvers.adaptive import AdaptiveRun, Segment, keep_active
@@ -116,7 +118,8 @@ class AdaptiveGroup:
         self.samples, self._energy, self._options = np.arange(len(energy.data)), energy, options
         image, scale = energy.image, sizes.scale(energy.image)
         if energy.trust is not None and not start:
-            image = torch.where(energy.trust > 0, image, coarse.filled(energy.detach(), scale, fused))
+            image = coarse.filled(energy.detach(), scale, fused)
+            image = image + variation(energy.data) if wants_gradients(energy.data) else image
         self._start: tuple[Tensor, Tensor | None] = start or (energy.clip(image), None)
         with torch.no_grad():
             scheme = choose_scheme(energy.detach(), scale)

@@ -35,8 +35,12 @@ def forward_operator(forward: ForwardModel, zeros: Tensor) -> Operator:
 
 
 def first_guess(forward: Operator, data: Tensor, zeros: Tensor) -> Tensor:
-    """The blurred image itself, or else `Aᵀdata`, times the number with which it fits the data best."""
-    image = forward._extended(data).to(zeros.dtype) if isinstance(forward, Blur) else forward.adjoint(data)
+    """The blurred image over the kernel's gain, or else `Aᵀdata` times the number with which it fits the data best."""
+    if isinstance(forward, Blur):
+        kernel = forward.kernel.to(zeros.real)
+        total, size = (x.sum(forward._axes, keepdim=True) for x in (kernel, kernel.abs()))
+        return forward._extended(data if zeros.is_complex() else data.real) * quotient(total, size.square())
+    image = forward.adjoint(data)
     modelled = forward(image)
     axes = tuple(range(1, data.ndim))
     factor = quotient(*[inner(modelled, x).unsqueeze(-1).sum((*axes, -1)) for x in (data, modelled)])

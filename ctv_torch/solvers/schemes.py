@@ -204,21 +204,21 @@ class Periodic(Scheme):
     def __init__(self, energy: Energy, scale: Tensor) -> None:
         super().__init__(energy, scale)
         assert isinstance(energy.forward, Blur)
-        self.metric, self.axes = SpectralMetric(energy.forward, energy.operator, energy.data), energy.forward._axes
-        transfer = energy.forward._transfer(energy.data.shape[2:], energy.data)
-        self.evidence = transfer.conj() * torch.fft.rfftn(energy.data, dim=self.axes)
+        self.metric, self.grid = SpectralMetric(energy.forward, energy.operator, energy.data), energy.data.shape[2:]
+        transfer = energy.forward._transfer(self.grid, energy.data)
+        self.evidence = transfer.conj() * torch.fft.rfftn(energy.data, self.grid)
 
     def start(self, image: Tensor, dual: Tensor) -> Iterate:
-        return Iterate(image, image, dual, (torch.fft.rfftn(image, dim=self.axes),))
+        return Iterate(image, image, dual, (torch.fft.rfftn(image, self.grid),))
 
     def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         inertia = balance * self.unit / _SPECTRAL_PRODUCT * self.metric.smoothing
         # Real factors on the parts side by side are several times faster than complex products.
         spectrum = torch.view_as_real(state.others[0])
-        force = torch.view_as_real(self.evidence - torch.fft.rfftn(pull, dim=self.axes))
+        force = torch.view_as_real(self.evidence - torch.fft.rfftn(pull, self.grid))
         inertia, inverse = (torch.stack([x, x], -1) for x in (inertia, 1 / (inertia + self.metric.blur)))
         spectrum = torch.view_as_complex(torch.addcmul(force, inertia, spectrum) * inverse)
-        return torch.fft.irfftn(spectrum, state.image.shape[2:], self.axes), (spectrum,)
+        return torch.fft.irfftn(spectrum, self.grid), (spectrum,)
 
     def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
         return self.roughness(new.image - old.image, balance), torch.zeros_like(balance)

@@ -1,0 +1,76 @@
+"""`ctv train`: train a model from a config."""
+
+import argparse
+import logging
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ctv_torch.cli.terminal import CommandError, report_note, say
+from ctv_torch.inputs.text import read_text
+
+_PACKAGE = Path(__file__).parents[1]
+#: A wheel has the configs inside the package, and a checkout beside it.
+_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+#: Lightning's advice that doesn't apply: the batches are cheap, and its own calls are not the user's to change.
+_NEEDLESS_ADVICE = "(?s).*(does not have many workers|treespec|smaller than the logging interval)"
+
+
+def register(commands: Any) -> None:
+    """Add the command to the parser."""
+    parser = commands.add_parser(
+        "train",
+        help="train a model",
+        description=(
+            "Train a model. After an interruption, the same command resumes.\n"
+            "Any key of the config can be set as --KEY VALUE, and --print_config lists them all."
+        ),
+        epilog=(
+            "example:\n  ctv train\n"
+            "  ctv train --config ctvnet --data.folder photos --trainer.max_steps 5000\n"
+            "  ctv train --config ctvnet --data.folder clean --data.noisy_folder noisy -o runs/camera"
+        ),
+    )
+    shipped = ", ".join(_shipped())
+    parser.add_argument("--config", default="quick", help=f"a YAML file, or one of {shipped} (default: quick)")
+    parser.add_argument("-o", "--output", type=Path, help="the run's folder (default: runs/CONFIG)")
+    parser.add_argument("--overwrite", action="store_true", help="replace the results of another run in that folder")
+    parser.set_defaults(run=run, overrides=[])
+
+
+def run(options: argparse.Namespace) -> int:
+    """Train, or go on training."""
+    path = _shipped().get(options.config, Path(options.config))
+    if not os.path.isfile(path):
+        raise CommandError(f"{path}: there is no such config. The shipped ones are {', '.join(_shipped())}")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _NEEDLESS_ADVICE)
+            warnings.showwarning = lambda message, *place: report_note(str(message))  # type: ignore[assignment]
+            return _train(read_text(path), options.output or Path("runs", path.stem), options)
+    except (ValueError, TypeError, FloatingPointError, ModuleNotFoundError) as error:
+        raise CommandError(" ".join(str(error).split())) from error
+    except OSError as error:
+        raise CommandError(f"{error.filename}: {error.strerror}" if error.filename else str(error)) from error
+
+
+def _train(text: str, folder: Path, options: argparse.Namespace) -> int:
+    from ctv_torch.training.checkpoints import Interrupted
+    from ctv_torch.training.run import Run
+
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    training = Run(text, options.config, options.overrides, folder)
+    tell = say if training.trainer.is_global_zero else lambda text: None
+    try:
+        trained = training.train(options.overwrite, tell)
+    except Interrupted as interruption:
+        tell(f"Stopped at step {training.trainer.global_step}. The same command resumes.")
+        return 128 + interruption.number
+    tell(f"Wrote {training.model_file}" if trained else f"The run is finished: see {training.model_file}")
+    return 0
+
+
+def _shipped() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_CONFIGS.glob("*.yaml"))}

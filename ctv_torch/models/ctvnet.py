@@ -1,0 +1,130 @@
+"""`ctvnet`: dual ascent in which K is a learned filter bank, and the norm's radii adapt to the image.
+
+    dual  ← project(memory · dual + step · K ahead, radii)
+    image ← data − Kᵀ dual
+
+The filters are 6×6 with stride two. So the image is folded to half its size and twelve channels, and all the work is
+done there, at a quarter of the cost.
+"""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctv_torch.inputs.checks import check_count
+from ctv_torch.models.base import Denoiser
+from ctv_torch.norms.table import get_norm
+from ctv_torch.operators.base import Operator
+from ctv_torch.operators.color import OPPONENT
+
+_SIDE, _MARGIN = 6, 2
+#: Parameters start near unit size, which suits the optimiser. These bring them to the sizes of a stable iteration.
+_FILTER_GAIN, _FIRST_LOG_RADIUS = 0.28, -1.5
+
+
+class CTVNet(Denoiser):
+    """The network of the shipped model: `model(x, sigma)`, `(B, C, H, W) -> (B, C, H, W)`.
+
+    Args:
+        stages: How many iterations run. Each has a small network that sets its radii.
+        banks: How many filter banks there are. Successive stages share one.
+        filters: The filters in a bank.
+        width: The channels of the networks, whose state passes from stage to stage.
+        group: How many filters share a radius. They are the channels of `norm`.
+        norm: How a group is coupled: a name from `ctv.NORMS`, or an alias, without `_dpc`.
+    """
+
+    architecture = "ctvnet"
+
+    def __init__(
+        self, *, stages: int = 7, banks: int = 2, filters: int = 80, width: int = 20, group: int = 1, norm: str = "l111"
+    ) -> None:
+        counts = {"stages": stages, "banks": banks, "filters": filters, "width": width, "group": group}
+        super().__init__(
+            **{name: check_count(name, n, minimum=1) for name, n in counts.items()}, norm=get_norm(norm).name
+        )
+        if filters % group or banks > stages or not get_norm(norm)._local:
+            raise ValueError("group must divide filters, banks can't exceed stages, and norm can't be a '_dpc' one.")
+        first = _first_filters(filters)
+        self.banks = nn.ParameterList([first.clone() for _ in range(banks)])
+        self.stages = nn.ModuleList([_Stage(filters, width, group, dilation=1 + k % 3) for k in range(stages)])
+
+    def _denoise(self, image: Tensor) -> Tensor:
+        height, width = image.shape[2:]
+        padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
+        padded = functional.pad(image, padding, "reflect" if min(height, width) > _MARGIN + 1 else "replicate")
+        data = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
+        norm, banks = get_norm(self.settings["norm"]), [FilterBank(filters) for filters in self.banks]
+        image = ahead = data
+        dual = context = data.new_zeros(())
+        log_radii = data.new_full((), _FIRST_LOG_RADIUS)
+        for k, stage in enumerate(self.stages.children()):
+            assert isinstance(stage, _Stage)
+            bank = banks[k * len(banks) // len(self.stages)]
+            response = bank(ahead)
+            context, log_radii = stage(response, context, log_radii)
+            point = torch.addcmul(stage.log_step.exp() * response, stage.log_memory.exp(), dual)
+            # To the norm, a group's filters are channels, and the groups lie along one more spatial axis.
+            radii = log_radii.clamp(-12, 3).exp().unsqueeze(1).to(point.dtype)
+            groups = point.unflatten(1, (radii.shape[2], -1, 1)).movedim(1, 3)
+            dual = norm.project_dual(groups, radii).movedim(3, 1).flatten(1, 3)
+            previous, image = image, data - bank.adjoint(dual)
+            ahead = image + stage.extrapolation * (image - previous)
+        return functional.pixel_shuffle(image, 2)[..., _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
+
+
+class FilterBank(Operator):
+    """Filters `(F, 3, 6, 6)`, less their means, on a folded image: `(B, 12, h, w) -> (B, F, h − 2, w − 2)`."""
+
+    def __init__(self, filters: Tensor) -> None:
+        folded = functional.pixel_unshuffle(_FILTER_GAIN * (filters - filters.mean((2, 3), keepdim=True)), 2)
+        self._filters = folded.contiguous(memory_format=torch.channels_last)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return functional.conv2d(x, self._filters)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return functional.conv_transpose2d(y, self._filters)
+
+    @property
+    def norm_bound(self) -> Tensor:
+        """The sum over the taps of each one's spectral norm."""
+        return torch.linalg.matrix_norm(self._filters, 2, (0, 1)).sum()
+
+
+class _Stage(nn.Module):
+    """One iteration's step sizes, and the network that corrects the radii from the magnitudes of `K ahead`."""
+
+    def __init__(self, filters: int, width: int, group: int, dilation: int) -> None:
+        super().__init__()
+        self.read = nn.Conv2d(filters, width, 1)
+        self.spread = nn.Conv2d(width, width, 3, padding=dilation, dilation=dilation)
+        self.write = nn.Conv2d(width, filters // group, 1)
+        for parameter in self.write.parameters():
+            nn.init.zeros_(parameter)
+        self.log_step, self.log_memory = (nn.Parameter(torch.zeros(filters, 1, 1)) for _ in range(2))
+        self.own_share = nn.Parameter(torch.zeros(filters // group, 1, 1))
+        self.extrapolation = nn.Parameter(torch.zeros(()))
+
+    def forward(self, response: Tensor, context: Tensor, log_radii: Tensor) -> tuple[Tensor, Tensor]:
+        sizes = torch.add(response.new_tensor(0.3), response.abs(), alpha=3).log()
+        context = context + self.read(sizes)
+        context = context + self.spread(context.relu())
+        groups = len(self.own_share)
+        own = sizes if groups == sizes.shape[1] else sizes.unflatten(1, (groups, -1)).mean(2)
+        return context, torch.addcmul(log_radii + self.write(context), self.own_share, own)
+
+
+def _first_filters(count: int) -> Tensor:
+    """Cosine patterns times opponent colours, the smoothest first and grey before colour, slightly perturbed."""
+    places = torch.arange(_SIDE)
+    waves = functional.normalize((math.pi * (places + 0.5) * places[:, None] / _SIDE).cos())
+    colors = functional.normalize(torch.tensor(OPPONENT))
+    kinds = [kind for kind in itertools.product(range(3), range(_SIDE), range(_SIDE)) if any(kind[1:])]
+    kinds.sort(key=lambda kind: (kind[1] ** 2 + kind[2] ** 2) * (5 if kind[0] else 1))
+    color, down, across = map(list, zip(*itertools.islice(itertools.cycle(kinds), count), strict=True))
+    patterns = colors[color][:, :, None, None] * waves[down][:, None, :, None] * waves[across][:, None, None, :]
+    return patterns + 0.01 * torch.randn(patterns.shape)

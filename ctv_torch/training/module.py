@@ -1,0 +1,74 @@
+"""A model, its loss and its optimiser as a Lightning module."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
+
+from ctv_torch.inputs.checks import check_number
+from ctv_torch.models.store import build
+from ctv_torch.training.patches import Batch
+from ctv_torch.training.soap import SOAP
+
+_WARM_UP_STEPS = 30
+#: The share of the steps, at the end, over which the learning rate falls to zero.
+_DECAY = 0.8
+
+
+class RestorationModule(LightningModule):
+    """Trains `self.model` on the batches of `ImageDataModule`, and logs `loss`, `psnr` and `ssim`.
+
+    Args:
+        architecture: "ctvnet", "tuned", "weight-map" or "deblurrer".
+        settings: The arguments of that model's class in `ctv.models`.
+        learning_rate: The peak of the learning rate.
+        compile: Whether to train through `torch.compile`, which needs a C++ compiler and a minute to start.
+    """
+
+    def __init__(
+        self,
+        architecture: str = "ctvnet",
+        settings: dict[str, Any] | None = None,
+        *,
+        learning_rate: float = 5e-3,
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model = build(architecture, settings or {})
+        self.learning_rate = check_number("learning_rate", learning_rate, positive=True)
+        settings = self.model.settings
+        self.save_hyperparameters({"architecture": architecture, "settings": settings, "learning_rate": learning_rate})
+        self._restore = torch.compile(self.forward, dynamic=False) if compile else self.forward
+
+    def forward(self, batch: Batch) -> Tensor:
+        """The restored images, `(B, 3, H, W)`."""
+        return self.model(*[batch[key] for key in ("degraded", "kernel", "sigma") if key in batch])
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        """The squared error, scaled so that every noise level counts about as much."""
+        errors = (self._restore(batch) - batch["clean"]).square().mean((1, 2, 3))
+        loss = (errors / batch["sigma"].clamp_min(1 / 255) ** 1.3).mean()
+        self.log("loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: Batch, index: int) -> Tensor:
+        """Log PSNR and SSIM, and return the clipped result."""
+        restored, clean = self(batch).clamp(0, 1), batch["clean"]
+        scores = {
+            "psnr": peak_signal_noise_ratio(restored, clean, data_range=1.0).clamp_max(100),
+            "ssim": structural_similarity_index_measure(restored, clean, data_range=1.0),
+        }
+        self.log_dict(scores, prog_bar=True, batch_size=len(clean), sync_dist=True)  # type: ignore[arg-type]
+        return restored
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """SOAP."""
+        return SOAP(self.parameters(), self.learning_rate)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """The schedule has no state, so a resumed run can change its length and its rate."""
+        step, steps = self.global_step, self.trainer.estimated_stepping_batches
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / _DECAY)

@@ -1,0 +1,113 @@
+"""Batches of degraded patches. Each is a function of its number alone, so a resumed run sees what it would have."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import default_collate
+from torchvision.transforms import v2
+
+from ctv_torch.operators.blur import Blur
+from ctv_torch.training.folders import Example
+
+Batch = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Degradation:
+    """The arguments of `ImageDataModule` with these names."""
+
+    noise: tuple[float, float]
+    kernel_size: int
+    grey_share: float
+
+    def __call__(self, images: Tensor, sigma: float | None) -> Batch:
+        """`images` is a clean patch `(1, C, H, W)`, or that and a noisy one with the noise level `sigma`."""
+        if sigma is not None:
+            return {
+                "clean": images[0].expand(3, -1, -1),
+                "degraded": images[1].expand(3, -1, -1),
+                "sigma": torch.tensor(sigma),
+            }
+        clean, extras = v2.RandomGrayscale(self.grey_share)(images), {}
+        # A grey image has one channel of noise.
+        degraded = clean = clean[:, :1] if (clean == clean[:, :1]).all() else clean
+        if self.kernel_size:
+            blur = Blur(random_kernel(self.kernel_size))
+            clean, degraded, extras = blur._cropped(clean), blur(clean), {"kernel": blur.kernel[None]}
+        level = torch.empty(()).uniform_(*self.noise) / 255
+        degraded = v2.functional.gaussian_noise(degraded, sigma=level.item(), clip=False)
+        return {
+            "clean": clean[0].expand(3, -1, -1),
+            "degraded": degraded[0].expand(3, -1, -1),
+            "sigma": level,
+            **extras,
+        }
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Random crops of random examples, flipped and transposed at random."""
+
+    examples: Sequence[Example]
+    degrade: Degradation
+    size: int
+    batch_size: int
+    seed: int
+
+    def __getitem__(self, number: int) -> Batch:
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0]))
+            chosen = torch.randint(len(self.examples), (self.batch_size,)).tolist()
+            return default_collate([self._patch(self.examples[index]) for index in chosen])
+
+    def _patch(self, example: Example) -> Batch:
+        images = [torch.from_numpy(image).permute(2, 0, 1) for image in example.images()]
+        window = v2.RandomCrop.get_params(images[0], (self.size, self.size))
+        patches = _stacked([v2.functional.crop(image, *window) for image in images])
+        patches = _FLIPS(patches.mT if torch.rand(()) < 0.5 else patches)
+        return self.degrade(patches, example.sigma)
+
+
+@dataclass(frozen=True)
+class Centres:
+    """The middle of each example as a batch of one, degraded in the same way in every run."""
+
+    examples: Sequence[Example]
+    degrade: Degradation
+    size: int
+
+    def __len__(self) -> int:
+        return len(self.examples)
+
+    def __getitem__(self, number: int) -> Batch:
+        images = [torch.from_numpy(image).permute(2, 0, 1) for image in self.examples[number].images()]
+        size = [min(side, self.size) for side in images[0].shape[1:]]
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(number)
+            patches = _stacked([v2.functional.center_crop(image, size) for image in images])
+            return default_collate([self.degrade(patches, self.examples[number].sigma)])
+
+
+_FLIPS = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip()])
+
+
+def _stacked(patches: list[Tensor]) -> Tensor:
+    return torch.stack(
+        [v2.functional.to_dtype(patch, torch.float32, scale=True).expand(3, -1, -1) for patch in patches]
+    )
+
+
+def random_kernel(size: int) -> Tensor:
+    """The path of a shaking camera, seen through a lens that may be out of focus: `(size, size)`, with sum one."""
+    headings = 2 * math.pi * torch.rand(()) + (0.35 * torch.randn(64)).cumsum(0)
+    path = torch.stack([headings.cos(), headings.sin()]).cumsum(1)
+    path -= path.mean(1, keepdim=True)
+    path *= torch.rand(()).sqrt() * 0.4 * size / path.abs().max()
+    spread = 0.4 + size / 10 * torch.rand(()) ** 4
+    rows, columns = (-((torch.arange(size) - size // 2 - path[..., None]) / spread).square() / 2).exp()
+    kernel = rows.T @ columns
+    return kernel / kernel.sum()
