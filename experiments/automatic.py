@@ -3,7 +3,6 @@
 import functools
 
 import numpy as np
-from scipy import signal
 
 import ctv_torch as ctv
 from experiments import common
@@ -55,12 +54,9 @@ def no_noise(data):
 
 
 def camera_shake(data):
-    """Each photograph's central 256×256 pixels, blurred with their true surroundings by one of the eight kernels."""
     gains, border = [], np.pad(np.zeros((224, 224), bool), 16, constant_values=True)
     for number in KODAK:
-        kernel, scene = np.load(data / "kernels" / f"levin{(number - 1) % 8 + 1}.npy"), kodak(data, number)
-        blurred = signal.fftconvolve(scene, kernel[..., None] / kernel.sum(), "same").astype(np.float32)
-        clean, blurred = common.centre(scene, 256), common.with_noise(common.centre(blurred, 256), 2.55, number)
+        clean, blurred, kernel = common.shaken(data, number)
         weight, result = float(ctv.choose_weight(blurred, kernel=kernel)), ctv.deblur(blurred, kernel)
         best = automatic_and_best(functools.partial(ctv.deblur, blurred, kernel), clean, weight, 1.25)[1]
         parts = [psnr(result[part], clean[part]) - psnr(blurred[part], clean[part]) for part in (..., ~border, border)]

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
+from scipy import signal
 
 NINE = ("l111", "l211", "l221", "linf11", "linf21", "linfinf1", "l2inf1_dcp", "s1", "sinf")
 THREADS = int(os.environ.get("OMP_NUM_THREADS", 2))
@@ -63,6 +64,16 @@ def with_impulses(image, share, seed=0):
 def gaussian_kernel(sigma, size):
     profile = np.exp(-((np.arange(size) - size // 2) ** 2) / (2 * sigma**2))
     return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def shaken(data, number):
+    """A photograph's central 256×256 pixels, the same blurred with their true surroundings, and the kernel.
+
+    The eight measured kernels take turns, and the noise is 0.01.
+    """
+    kernel, scene = np.load(data / "kernels" / f"levin{(number - 1) % 8 + 1}.npy"), kodak(data, number)
+    blurred = signal.fftconvolve(scene, kernel[..., None] / kernel.sum(), "same").astype(np.float32)
+    return centre(scene, 256), with_noise(centre(blurred, 256), 2.55, number), kernel
 
 
 def scribbles(image, target_psnr, seed=0):

@@ -54,3 +54,10 @@ def run_python(code, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def perturbed(module):
+    """`module` with every parameter moved, as if it had been trained."""
+    for parameter in module.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    return module

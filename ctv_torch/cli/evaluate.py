@@ -38,7 +38,7 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Print a row for each noise level and method. A file that can't be used is reported, and the others still count."""
+    """Print a row for each noise level and method. A file that can't be used is reported, and the others count."""
     import numpy as np
     from skimage.util import img_as_float32
 

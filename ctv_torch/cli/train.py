@@ -47,6 +47,7 @@ def run(options: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _NEEDLESS_ADVICE)
+            warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = lambda message, *place: report_note(str(message))  # type: ignore[assignment]
             return _train(read_text(path), options.output or Path("runs", path.stem), options)
     except (ValueError, TypeError, FloatingPointError, ModuleNotFoundError) as error:

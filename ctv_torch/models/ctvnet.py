@@ -73,7 +73,7 @@ class CTVNet(Denoiser):
             dual = norm.project_dual(groups, radii).movedim(3, 1).flatten(1, 3)
             previous, image = image, data - bank.adjoint(dual)
             ahead = image + stage.extrapolation * (image - previous)
-        return functional.pixel_shuffle(image, 2)[..., _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
+        return functional.pixel_shuffle(ahead, 2)[..., _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
 
 
 class FilterBank(Operator):

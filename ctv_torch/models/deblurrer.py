@@ -38,10 +38,10 @@ class UnrolledDeblurrer(Model):
         given._check(y, y.shape[2:])
         kernels = given.kernel.to(self.powers).expand(*y.shape[:2], -1, -1)
         kernels = kernels if y.shape[1] == 3 else kernels.flatten(0, 1)[:, None]
-        blur = Blur(kernels / kernels.sum((2, 3), keepdim=True))
-        return self._in_noise_units(lambda image: self._deblur(image, blur), y, levels)
+        return self._in_noise_units(lambda image: self._deblur(image, kernels), y, levels)
 
-    def _deblur(self, image: Tensor, blur: Blur) -> Tensor:
+    def _deblur(self, image: Tensor, kernels: Tensor) -> Tensor:
+        blur = Blur(kernels / kernels.sum((2, 3), keepdim=True))
         log_length = blur.kernel.square().sum((2, 3)).mean(1).log() / 2
         weight = self.layer.weight * (self.powers[0] * log_length + self.powers[1] * log_contrast(image)).exp()
         return blur._cropped(self.layer(image, blur, blur._extended(image).shape, weight))

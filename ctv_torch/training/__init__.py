@@ -2,7 +2,7 @@
 
 from ctv_torch.inputs.extras import require
 
-require("train", "lightning", "jsonargparse", "torchmetrics", "torchvision")
+require("train", "lightning", "jsonargparse", "rich", "torchmetrics", "torchvision")
 
 from ctv_torch.training.data import ImageDataModule  # noqa: E402
 from ctv_torch.training.module import RestorationModule  # noqa: E402

@@ -38,8 +38,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 class Keeper(Callback):
     """Writes `path` every `period` steps, at the end, and on a signal. `identity` says which run it belongs to."""
 
-    def __init__(self, path: Path, period: int, identity: dict[str, Any]) -> None:
-        self._path, self._period, self._identity = path, period, identity
+    def __init__(self, path: Path, period: int) -> None:
+        self._path, self._period, self.identity = path, period, dict[str, Any]()
         self._signal, self._saved_step, self._loss = 0, 0, torch.zeros(())
         self._handlers: dict[int, Any] = {}
 
@@ -64,7 +64,7 @@ class Keeper(Callback):
             raise Interrupted(self._signal or signal.SIGTERM)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint["ctv"] = {"format_version": FORMAT_VERSION, "identity": self._identity}
+        checkpoint["ctv"] = {"format_version": FORMAT_VERSION, "identity": self.identity}
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._restore_handlers()

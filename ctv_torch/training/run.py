@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -18,7 +19,7 @@ from ctv_torch.models.store import save
 from ctv_torch.training.checkpoints import AtomicCheckpointIO, Keeper, read_checkpoint
 from ctv_torch.training.data import ImageDataModule
 from ctv_torch.training.module import RestorationModule
-from ctv_torch.training.pictures import Pictures
+from ctv_torch.training.reports import Pictures, StepBar
 
 _TRAINER = {
     "max_steps": 1000,
@@ -70,7 +71,11 @@ class Run(LightningCLI):
             raise ValueError("trainer.max_steps must be at least 1: a run is counted in steps, not in epochs.")
         if isinstance(given.val_check_interval, int):  # A run that is shorter is still validated, at its end.
             options["val_check_interval"] = min(given.val_check_interval, given.max_steps)
-        plugins = given.plugins if isinstance(given.plugins, list) else [given.plugins] if given.plugins else []
+        plugins, callbacks = (x if isinstance(x, list) else [x] if x else [] for x in (given.plugins, given.callbacks))
+        period = check_count("checkpoint_steps", self.config.checkpoint_steps, minimum=1)
+        self._keeper = Keeper(self.checkpoint, period)
+        needs_bar = given.enable_progress_bar is not False and not any(isinstance(x, ProgressBar) for x in callbacks)
+        options["callbacks"] = [*callbacks, self._keeper, Pictures(self._folder / "pictures"), *[StepBar()] * needs_bar]
         options |= {"default_root_dir": self._folder, "plugins": [*plugins, AtomicCheckpointIO()]}
         options["logger"] = CSVLogger(self._folder, "logs") if given.logger in (None, True) else given.logger
         try:
@@ -96,8 +101,7 @@ class Run(LightningCLI):
         self._write_config()
         images = self.datamodule.folder or "scikit-image's photographs, since there is no --data.folder"
         tell(f"Training {identity['architecture']} from step {done} to {self.trainer.max_steps} on {images}.")
-        period = check_count("checkpoint_steps", self.config.checkpoint_steps, minimum=1)
-        self.trainer.callbacks += [Keeper(self.checkpoint, period, identity), Pictures(self._folder / "pictures")]
+        self._keeper.identity = identity
         self.trainer.fit(self.model, self.datamodule, ckpt_path=self.checkpoint if done else None, weights_only=True)
         if self.trainer.is_global_zero:
             save(self.model.model, self.model_file)

@@ -152,8 +152,8 @@ def test_the_demo_restores_and_never_replaces_a_file(tmp_path, capfd):
     (tmp_path / "ctv-demo.png").write_text("mine")
     assert main(["demo"]) == 0
     rows = [line.split() for line in capfd.readouterr().out.splitlines() if line.endswith("ms")]
-    psnr = {row[0]: float(row[2]) for row in rows}
-    assert psnr["s1"] > psnr["channelwise"] + 1 > 28
+    psnr = {row[0]: float(row[-4]) for row in rows}
+    assert psnr["ctvnet"] - 1 > psnr["s1"] > psnr["channelwise"] + 1 > 28
     assert (tmp_path / "ctv-demo.png").read_text() == "mine"
     with Image.open("ctv-demo-2.png") as sheet:
         assert sheet.width > 1000

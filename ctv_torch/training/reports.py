@@ -1,13 +1,24 @@
-"""Example pictures from validation."""
+"""What a run shows: a progress bar, and example pictures from validation."""
 
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
 
 from ctv_torch.io.picture import Picture
 from ctv_torch.io.write import write
+
+
+class StepBar(RichProgressBar):
+    """Counts steps, since a run has no epochs."""
+
+    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
+        return {name: value for name, value in super().get_metrics(trainer, pl_module).items() if name != "v_num"}
+
+    def _get_train_description(self, current_epoch: int) -> str:
+        return "Step"
 
 
 class Pictures(Callback):

@@ -1,0 +1,66 @@
+"""Trained models on the command line."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from skimage import data, metrics
+
+import ctv_torch as ctv
+from ctv_torch.cli import main
+
+PIXELS = data.astronaut()[100:148, 200:256]
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_an_image(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("clean").mkdir()
+    Image.fromarray(PIXELS).save("clean/a.png")
+    ctv.models.save(ctv.models.UnrolledDeblurrer(), "deblurrer")
+    Path("short").write_bytes(Path("deblurrer").read_bytes()[:100])
+
+
+def rows(capfd):
+    return {(row[0], row[1]): row for row in map(str.split, capfd.readouterr().out.splitlines()[1:])}
+
+
+def test_denoise_applies_the_model():
+    assert main(["denoise", "clean/a.png", "-o", "b.png", "--model", "ctvnet", "--sigma", "0.1"]) == 0
+    expected = ctv.models.load("ctvnet")(torch.from_numpy(PIXELS).permute(2, 0, 1)[None] / 255, 0.1).detach()
+    with Image.open("b.png") as result:
+        np.testing.assert_allclose(result, 255 * expected[0].permute(1, 2, 0).clamp(0, 1), atol=0.51)
+
+
+def test_evaluate_prints_the_scores_that_a_user_would_compute(capfd):
+    assert main(["evaluate", "clean", "--norm", "s1", "--model", "ctvnet", "--weight=0.1", "--noise", "10", "25"]) == 0
+    table, clean = rows(capfd), PIXELS / 255
+    result = ctv.denoise(clean + np.random.default_rng(0).normal(0, 25 / 255, clean.shape), 0.1).clip(0, 1)
+    assert float(table["s1", "25"][3]) == pytest.approx(metrics.peak_signal_noise_ratio(clean, result), abs=0.02)
+    assert 0.7 < float(table["s1", "25"][5]) < float(table["ctvnet", "25"][5]) < float(table["ctvnet", "10"][5]) < 1
+
+
+def test_evaluate_scores_deblurring_and_goes_on_after_a_bad_file(capfd):
+    Path("clean/0.png").write_text("no")
+    assert main(["evaluate", "clean", "--norm", "s1", "--model", "deblurrer", "--gaussian=1", "--noise=1"]) == 1
+    assert [float(row[3]) > 28 for row in rows(capfd).values()] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("denoise clean -o out --model short", "short: the file is truncated"),
+        ("denoise clean -o out --model deblurrer", "needs a kernel"),
+        ("denoise clean -o out --model ctvnet --weight 0.1", "its own weight"),
+        ("denoise clean -o out --sigma 0.1", "Pass --model too"),
+        ("evaluate clean --model nothing", "nothing: there is no such model"),
+        ("evaluate clean --model deblurrer", "--gaussian is needed"),
+        ("evaluate nowhere", "nowhere"),
+    ],
+)
+def test_bad_input_gives_one_line(arguments, cause, capfd):
+    assert main(arguments.split()) == 1
+    (line,) = capfd.readouterr().err.splitlines()
+    assert cause in line
