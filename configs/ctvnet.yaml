@@ -10,5 +10,5 @@ data:
   patch_size: 64
   batch_size: 4
 trainer:
-  max_steps: 22000
+  max_steps: 16000
   val_check_interval: 2000

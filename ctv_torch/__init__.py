@@ -4,17 +4,21 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ctv_torch import models, nn, operators, training
+    from ctv_torch import flows, manifolds, models, nn, operators, training
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
     from ctv_torch.operators.grid import divergence, gradient
     from ctv_torch.restore.choose import choose_weight
     from ctv_torch.restore.deblur import deblur
+    from ctv_torch.restore.decompose import Decomposition, decompose
     from ctv_torch.restore.denoise import denoise
     from ctv_torch.restore.inpaint import inpaint
     from ctv_torch.restore.measure import estimate_noise, total_variation
+    from ctv_torch.restore.meyer import g_norm, project_g_ball
     from ctv_torch.restore.reconstruct import reconstruct
+    from ctv_torch.restore.scale_space import inverse_scale_space
     from ctv_torch.solvers.driver import ConvergenceWarning
+    from ctv_torch.solvers.hilbert import Hilbert
     from ctv_torch.solvers.problem import Problem
     from ctv_torch.solvers.solve import Solution, solve
 
@@ -23,19 +27,27 @@ __version__ = "0.1.0"
 __all__ = [
     "NORMS",
     "ConvergenceWarning",
+    "Decomposition",
+    "Hilbert",
     "Problem",
     "Solution",
     "choose_weight",
     "deblur",
+    "decompose",
     "denoise",
     "divergence",
     "estimate_noise",
+    "flows",
+    "g_norm",
     "get_norm",
     "gradient",
     "inpaint",
+    "inverse_scale_space",
+    "manifolds",
     "models",
     "nn",
     "operators",
+    "project_g_ball",
     "reconstruct",
     "solve",
     "total_variation",
@@ -43,6 +55,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Decomposition": "restore.decompose",
+    "Hilbert": "solvers.hilbert",
+    "decompose": "restore.decompose",
+    "g_norm": "restore.meyer",
+    "project_g_ball": "restore.meyer",
+    "inverse_scale_space": "restore.scale_space",
     "NORMS": "norms.names",
     "ConvergenceWarning": "solvers.driver",
     "Problem": "solvers.problem",

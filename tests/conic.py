@@ -66,6 +66,16 @@ def total_variation(name, u, space, weight, spacing=None):
     return collaborative_norm(name, jacobian, np.ravel(weight) if np.ndim(weight) else weight)
 
 
+def assert_minimises(results, energy, u, bounds=None):
+    """Each of `results`, as the value of the variable `u`, brings the expression `energy` within 0.1% of its least."""
+    constraints = [u >= bounds[0], u <= bounds[1]] if bounds else []
+    least = minimise(energy, constraints)
+    for result in results:
+        u.value = np.asarray(result).reshape(u.shape)
+        assert all(constraint.violation().max() < 1e-9 for constraint in constraints)
+        assert abs(energy.value / least - 1) < 1e-3, f"{energy.value} is not the least energy, {least}"
+
+
 def matrix_of(function, space):
     """The matrix of a map of one channel, to multiply `(C, pixels)` from the right."""
     return np.array([np.ravel(function(unit.reshape(space))) for unit in np.eye(np.prod(space))])

@@ -61,3 +61,17 @@ def perturbed(module):
     for parameter in module.parameters():
         parameter.data += 0.05 * torch.randn_like(parameter)
     return module
+
+
+def assert_gradients(function, *inputs):
+    """The derivative by each input, along a random direction, is within 2% of a central difference."""
+    inputs = [torch.as_tensor(x, dtype=torch.float64).clone().requires_grad_() for x in inputs]
+    result = function(*inputs)
+    target = torch.rand_like(result)
+    found = torch.autograd.grad((result * target).sum(), inputs, materialize_grads=True)
+    for n, (x, gradient) in enumerate(zip(inputs, found, strict=True)):
+        step = 1e-6 * torch.randn_like(x)
+        with torch.no_grad():
+            ahead, behind = (function(*inputs[:n], x + sign * step, *inputs[n + 1 :]) for sign in (1, -1))
+        expected = ((ahead - behind) * target).sum() / 2
+        torch.testing.assert_close((gradient * step).sum(), expected, rtol=0.02, atol=1e-12)

@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from ctv_torch.inputs.checks import broadcasts, check_spatial_dims, computing_dtype
+from ctv_torch.inputs.checks import broadcasts, check_finite, check_spatial_dims, computing_dtype
 from ctv_torch.inputs.weights import Weight, weight_tensor
 
 ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image.Image)
@@ -139,6 +139,11 @@ class UserImage:
         value = values if self.layout.batched else values[0]
         return value if isinstance(self._image, Tensor) else value.numpy()[()]
 
+    def restore_float(self, batch: Tensor) -> Any:
+        """Return `batch` in the image's layout, as floats even if that holds integers, and in NumPy for a PIL image."""
+        pixels = self.layout.from_batch(batch if self._integer else batch.to(self._dtype))
+        return pixels if isinstance(self._image, Tensor) else pixels.numpy()
+
     def restore(self, batch: Tensor) -> Any:
         """Return `batch`, which may be overwritten, with the image's type, layout and dtype."""
         if self._integer:
@@ -154,6 +159,15 @@ class UserImage:
         result = Image.frombytes(self._image.mode, self._image.size, original.tobytes())
         result.info.update(self._image.info)
         return result
+
+
+def real_image(image: Any, channel_axis: ChannelAxis) -> UserImage:
+    """A 2-D image, if it is real and finite."""
+    given = UserImage(image, channel_axis, 2)
+    if given.batch.is_complex():
+        raise TypeError("image must be real. Pass its real and imaginary parts as channels.")
+    check_finite("image", given.batch)
+    return given
 
 
 def _refuse_mirrored(shape: tuple[int, ...], tensor: bool) -> None:

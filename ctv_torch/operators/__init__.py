@@ -9,5 +9,17 @@ from ctv_torch.operators.grid import Gradient
 from ctv_torch.operators.mask import Mask
 from ctv_torch.operators.nonlocal_gradient import NonlocalGradient
 from ctv_torch.operators.structure import StructureTensor
+from ctv_torch.operators.surface import LevelSetGradient, SurfaceGradient
+from ctv_torch.operators.wavelet import Wavelet
 
-__all__ = ["Blur", "Gradient", "Mask", "NonlocalGradient", "Operator", "StructureTensor"]
+__all__ = [
+    "Blur",
+    "Gradient",
+    "LevelSetGradient",
+    "Mask",
+    "NonlocalGradient",
+    "Operator",
+    "StructureTensor",
+    "SurfaceGradient",
+    "Wavelet",
+]

@@ -15,6 +15,10 @@ class Operator(ABC):
 
     #: Whether this is one of the package's: those take any precision, and list their tensors in `_tensors`.
     _ours = False
+    #: Whether the rows are orthonormal or zero, so that denoising has a closed form.
+    _orthonormal = False
+    #: Each pixel's area, `(*space)`, if the image lies on a surface.
+    _area: Tensor | None = None
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:

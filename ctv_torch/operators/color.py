@@ -53,7 +53,7 @@ class Opponent(Operator):
     """`operator` applied to an RGB image's brightness, which counts less, and two colour differences."""
 
     def __init__(self, operator: Operator) -> None:
-        self.operator, self._ours = operator, operator._ours
+        self.operator, self._ours, self._area = operator, operator._ours, operator._area
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.operator(mix(x.real.new_tensor(OPPONENT), x))

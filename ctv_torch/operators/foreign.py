@@ -44,16 +44,20 @@ class Foreign(Operator):
             self._bound = self.estimate_norm()
         return self._bound
 
+    def probe(self) -> Tensor:
+        """An image with no visible order."""
+        return _pattern(self._zeros, 1)
+
     def estimate_norm(self) -> Tensor:
         """Each sample's norm, `(B, 1, 1, ...)`, from a start that is the same for all and draws no random numbers."""
-        x, axes = _pattern(self._zeros, 1) + 0.5, tuple(range(1, self._zeros.ndim))
+        x, axes = self.probe() + 0.5, tuple(range(1, self._zeros.ndim))
         for _ in range(_POWER_ITERATIONS):
             x = self.adjoint(self(quotient(x, length(x, axes))))
         return _SAFETY * length(x, axes).sqrt()
 
     def check(self, data: Tensor) -> None:
         """Refuse a model that doesn't give such data, isn't linear, or has a wrong adjoint."""
-        first, second = _pattern(self._zeros, 1), _pattern(self._zeros, 2)
+        first, second = self.probe(), _pattern(self._zeros, 2)
         with torch.no_grad():
             result = self(first)
             if not isinstance(result, Tensor):

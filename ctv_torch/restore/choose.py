@@ -6,6 +6,7 @@ weights on BSDS500 photographs.
 """
 
 import functools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -24,9 +25,10 @@ from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
 from ctv_torch.restore.kernels import blur_for
 from ctv_torch.solvers.assemble import Model
+from ctv_torch.solvers.hilbert import Hilbert
 
-#: Factors for the regularisers whose best weights lie above the rules.
-_STRONGER = {"opponent": 1.1, "lab": 1.25, "nonlocal": 1.25}
+#: Factors for the regularisers whose best weights lie off the rules.
+_FACTORS = {"opponent": 1.1, "lab": 1.25, "nonlocal": 1.25, "wavelet": 0.75, "osv": 0.75}
 _PROBE_SIDES = {1: 1024, 2: 32, 3: 12}
 
 
@@ -36,7 +38,7 @@ def choose_weight(
     *,
     kernel: Tensor | np.ndarray | None = None,
     norm: str | Norm = "s1",
-    fidelity: str = "l2",
+    fidelity: str | Hilbert = "l2",
     operator: str | Operator = "gradient",
     color_space: str = "rgb",
     spatial_dims: int = 2,
@@ -59,12 +61,12 @@ def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> T
     check_finite("image", batch)
     model.check_image(batch)
     sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
-    if model.fidelity == "l2":
+    if model.fidelity not in ("l1", "l21"):
         strengths = [_deblurring(sample, sharpness) if sharpness else _denoising(sample) for sample in batch.detach()]
     else:
         shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
         strengths = [shared * _impulses(sample, sharpness) for sample in batch.detach()]
-    factor = _STRONGER.get(model.color_space, 1) * _STRONGER.get(str(model.operator), 1)
+    factor = math.prod(_FACTORS.get(str(part), 1) for part in (model.color_space, model.operator, model.fidelity))
     responses = _responses(batch, model)
     weights = [
         factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)
@@ -94,7 +96,7 @@ def _impulses(image: Tensor, sharpness: float | None) -> float:
 def _responses(batch: Tensor, model: Model) -> list[float]:
     """For each sample, the regulariser of unit white noise, divided by the number of values."""
     spacing = None if model.spacing is None else model.gradient().spacing
-    model = replace(model, color_space="rgb", bounds=None, spacing=spacing)
+    model = replace(model, fidelity="l2", color_space="rgb", bounds=None, spacing=spacing)
     if isinstance(model.operator, Operator):
         return _measure_responses(model, batch.shape, batch.dtype, batch.device)
     space = [min(size, _PROBE_SIDES[model.spatial_dims]) for size in batch.shape[2:]]

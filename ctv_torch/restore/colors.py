@@ -14,6 +14,8 @@ def in_color_space(
     solve: Callable[[Tensor, Model], Tensor], rgb: Tensor, model: Model, data_range: float | None
 ) -> Tensor:
     """`solve(data, model)` for a batch `(B, C, *space)`. For "lab" it is converted first, and clipped afterwards."""
+    if model.color_space == "cb":
+        raise ValueError("color_space='cb' is only for denoise. Pass 'rgb', 'opponent' or 'lab'.")
     if model.color_space != "lab":
         return solve(rgb, model)
     model.check_image(rgb)

@@ -5,13 +5,15 @@ from torch import Tensor
 from ctv_torch.inputs.checks import Bounds, Spacing
 from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.weights import Weight
+from ctv_torch.inputs.weights import Weight, batch_weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.restore.choose import automatic_weight
+from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
 from ctv_torch.solvers.assemble import Model, assemble
 from ctv_torch.solvers.driver import minimiser
+from ctv_torch.solvers.hilbert import Hilbert
 from ctv_torch.solvers.options import MAX_ITER, Options
 
 
@@ -21,8 +23,9 @@ def denoise(
     weight: Weight | None = None,
     *,
     norm: str | Norm = "s1",
-    fidelity: str = "l2",
+    fidelity: str | Hilbert = "l2",
     operator: str | Operator = "gradient",
+    beta: float = 0.0,
     color_space: str = "rgb",
     bounds: Bounds = None,
     spatial_dims: int = 2,
@@ -44,25 +47,33 @@ def denoise(
             `(H, W)` or laid out like the image with one channel, or None for that of `choose_weight`.
         norm: A name from `NORMS`, or an alias.
         fidelity: "l2" is `½‖r‖²`, for Gaussian noise. "l1" is `Σ|r|`, for impulses. "l21" sums each pixel's Euclidean
-            length over the channels, for impulses that hit whole pixels.
-        operator: "gradient", "nonlocal", "structure-tensor", or an operator that returns Jacobians.
-        color_space: Where the norm measures: "rgb", "opponent" or "lab". For "lab", white is `data_range`, or one.
+            length over the channels, for impulses that hit whole pixels. "osv" is the H⁻¹ norm, and a `Hilbert` is any
+            other scalar product.
+        operator: "gradient", "nonlocal", "structure-tensor", "wavelet", or an operator that returns Jacobians.
+        beta: Makes the regulariser a minimal surface, `Σ √(β² + |∇u|²)` with "l221". Slopes below β stay smooth.
+        color_space: Where the norm measures: "rgb", "opponent", "lab", or "cb" for chromaticity and brightness. For
+            the last two, white is `data_range`, or one.
         bounds: The result's lowest and highest value. Either may be None.
         spatial_dims: 1 for signals, 2 for images and 3 for volumes.
         spacing: The distance between samples: one number, or one for each spatial axis.
         channel_axis: The channel axis, None if there is none, or "auto" for the layouts above.
         data_range: What `tol` is a fraction of. By default, each sample's maximum minus its minimum.
-        solver: "pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", or "auto" for the fastest.
+        solver: "pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", "splitting", or "auto" for the
+            fastest.
         tol: The RMS distance from the exact minimiser: a proven bound with "l2", and otherwise an estimate.
             Zero runs exactly `max_iter` iterations.
         max_iter: Reaching this before `tol` gives a `ConvergenceWarning`.
         backward: "implicit" differentiates the minimiser, and "unrolled" the iterations that ran.
         backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing)
+    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     given = UserImage(image, channel_axis, spatial_dims)
     weights = automatic_weight(given.batch, model) if weight is None else given.weight(weight)
+    if color_space == "cb":
+        return given.restore(
+            denoise_cb(given.batch, batch_weight(weights, given.batch, given.batch.shape[2:]), model, options)
+        )
 
     def solve(data: Tensor, model: Model) -> Tensor:
         return minimiser(assemble(data, weights, model, name="image"), options, "image")

@@ -29,6 +29,7 @@ def inpaint(
     norm: str | Norm = "s1",
     fidelity: str = "l2",
     operator: str | Operator = "gradient",
+    beta: float = 0.0,
     color_space: str = "rgb",
     bounds: Bounds = None,
     spatial_dims: int = 2,
@@ -50,7 +51,7 @@ def inpaint(
 
     The other arguments are those of `denoise`.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing)
+    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     given = UserImage(image, channel_axis, spatial_dims)
     mask = Mask(given.mask(boolean_mask(missing)))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import Bounds, Spacing, check_choice, check_float_tensor
+from ctv_torch.inputs.checks import Bounds, Spacing, check_float_tensor
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
@@ -29,6 +29,7 @@ def reconstruct(
     norm: str | Norm = "s1",
     fidelity: str = "l2",
     operator: str | Operator = "gradient",
+    beta: float = 0.0,
     color_space: str = "rgb",
     bounds: Bounds = None,
     spatial_dims: int = 2,
@@ -51,11 +52,10 @@ def reconstruct(
         shape: The image's shape, `(B, C, *space)`.
         dtype: The image's dtype, by default the data's. Pass a real one for a real image of complex data.
 
-    The other arguments are those of `denoise`. `color_space` can't be "lab", in which `forward` isn't linear.
+    The other arguments are those of `denoise`. `color_space` can't be "lab" or "cb", in which `forward` isn't linear.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing)
+    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta).linear()
     options = Options(solver, tol, max_iter, data_range, backward, backend)
-    check_choice("color_space", color_space, ("rgb", "opponent"))
     measured = check_float_tensor("data", torch.from_numpy(np.array(data)) if isinstance(data, np.ndarray) else data)
     if not measured.numel():
         raise ValueError(f"data is empty: it has shape {tuple(measured.shape)}.")

@@ -159,7 +159,8 @@ class _Steps:
         return tuple(on_host(x.flatten())[active] for x in (scheme.speed(old, new, dual, balance), primal, dual))
 
     def gaps(self, active: np.ndarray) -> np.ndarray:
-        return on_host(torch.stack(self._scheme.energy.gaps(self._state.image, self._state.dual), 1))[active]
+        state = self.state()
+        return on_host(torch.stack(self._scheme.energy.gaps(state.image, state.dual), 1))[active]
 
     def result(self, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         return self._scheme.result(self._state).clone(), self.state().dual.clone() if with_dual else None

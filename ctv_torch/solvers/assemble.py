@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_choice, check_finite, computing_dtype
+from ctv_torch.inputs.checks import (
+    Bounds,
+    Spacing,
+    check_bounds,
+    check_choice,
+    check_finite,
+    check_number,
+    computing_dtype,
+)
 from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
@@ -18,14 +26,19 @@ from ctv_torch.operators.grid import Gradient
 from ctv_torch.operators.mask import Mask
 from ctv_torch.operators.nonlocal_gradient import NonlocalGradient
 from ctv_torch.operators.structure import StructureTensor
+from ctv_torch.operators.surface import Lifted
+from ctv_torch.operators.wavelet import Wavelet
 from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.fidelities import FIDELITIES
 from ctv_torch.solvers.guess import first_guess, forward_operator, image_zeros
+from ctv_torch.solvers.hilbert import Hilbert, osv
 from ctv_torch.solvers.options import Options
 
-OPERATORS = ("gradient", "nonlocal", "structure-tensor")
-COLOR_SPACES = ("rgb", "opponent", "lab")
+OPERATORS = ("gradient", "nonlocal", "structure-tensor", "wavelet")
+COLOR_SPACES = ("rgb", "opponent", "lab", "cb")
+#: The norms that treat each channel alone, so that channels with a constant Jacobian change nothing.
+_UNCOUPLED = ("l111", "l211_dcp", "linf11_dcp")
 
 
 @dataclass(frozen=True)
@@ -33,16 +46,20 @@ class Model:
     """The arguments of `denoise` with these names: all of a problem but its data, weight and forward model."""
 
     norm: str | Norm = "s1"
-    fidelity: str = "l2"
+    fidelity: str | Hilbert = "l2"
     operator: str | Operator = "gradient"
     color_space: str = "rgb"
     bounds: Bounds = None
     spatial_dims: int = 2
     spacing: Spacing = None
+    beta: float = 0.0
 
     def __post_init__(self) -> None:
-        get_norm(self.norm)
-        check_choice("fidelity", self.fidelity, FIDELITIES)
+        if (name := get_norm(self.norm).name) in _UNCOUPLED and check_number("beta", self.beta):
+            raise ValueError(f"beta needs a norm that couples the channels, such as 'l221', not {name!r}.")
+        check_number("beta", self.beta)
+        if not isinstance(self.fidelity, Hilbert):
+            check_choice("fidelity", self.fidelity, (*FIDELITIES, "osv"))
         check_choice("color_space", self.color_space, COLOR_SPACES)
         check_bounds(self.bounds)
         self.gradient()
@@ -53,18 +70,33 @@ class Model:
         if self.operator not in ("gradient", "structure-tensor") and self.spacing is not None:
             raise ValueError("spacing is only for operator='gradient' and 'structure-tensor'. Leave it out.")
 
+    def linear(self) -> "Model":
+        """This model, if its colour space is linear."""
+        check_choice("color_space", self.color_space, COLOR_SPACES[:2])
+        return self
+
+    def hilbert(self) -> Hilbert | None:
+        """The fidelity, if it has a scalar product of its own."""
+        return (
+            self.fidelity
+            if isinstance(self.fidelity, Hilbert)
+            else osv(self.gradient())
+            if self.fidelity == "osv"
+            else None
+        )
+
     def gradient(self) -> Gradient:
         """The gradient on this grid."""
         return Gradient(spatial_dims=self.spatial_dims, spacing=self.spacing)
 
     def check_image(self, image: Tensor) -> None:
         """Refuse an image `(B, C, *space)` that this model can't describe."""
-        if self.color_space != "rgb" and image.shape[1] != 3:
+        if self.color_space in ("opponent", "lab") and image.shape[1] != 3:
             raise ValueError(
                 f"color_space={self.color_space!r} needs three channels, not {image.shape[1]}. Pass 'rgb'."
             )
-        if image.is_complex() and (self.color_space == "lab" or check_bounds(self.bounds)):
-            raise ValueError("A complex image can have neither bounds nor color_space='lab'.")
+        if image.is_complex() and (self.color_space in ("lab", "cb") or check_bounds(self.bounds)):
+            raise ValueError("A complex image can have neither bounds nor the color_space 'lab' or 'cb'.")
 
     def operator_for(self, guide: Tensor) -> Operator:
         """`K`. Only the nonlocal one looks at `guide`."""
@@ -73,6 +105,8 @@ class Model:
             operator = self.operator
         elif self.operator == "structure-tensor":
             operator = StructureTensor(spatial_dims=self.spatial_dims, spacing=self.spacing)
+        elif self.operator == "wavelet":
+            operator = Wavelet(spatial_dims=self.spatial_dims)
         else:
             operator = NonlocalGradient(guide) if self.operator == "nonlocal" else self.gradient()
         return Opponent(operator) if self.color_space == "opponent" else operator
@@ -94,6 +128,14 @@ def assemble(
     """
     data, norm = data.to(computing_dtype(data.dtype)), get_norm(model.norm)
     parts: dict = {"fidelity": model.fidelity, "bounds": check_bounds(model.bounds)}
+    area = model.operator._area if isinstance(model.operator, Operator) else None
+    if hilbert := model.hilbert():
+        if forward is not None or parts["bounds"] or area is not None:
+            raise ValueError("The fidelity 'osv' or a Hilbert one is only for denoising, without bounds or a metric.")
+        parts |= {"fidelity": "l2", "hilbert": hilbert._checked(data)}
+    if area is not None and (forward is None or isinstance(forward, Mask)):
+        model.operator_for(data)(data[:0])  # This refuses an image of another size.
+        forward, trust = forward or Mask(torch.tensor(False)), trust * area.to(data.real)
     if forward is None or isinstance(forward, Mask):
         if (shape is not None and tuple(shape) != data.shape) or (dtype and dtype.is_complex != data.is_complex()):
             raise ValueError(
@@ -122,7 +164,11 @@ def assemble(
         local = Energy(data.detach(), weights.detach(), norm, gradient, **parts)
         with torch.no_grad():
             guide = minimiser(local, Options(tol=3e-3), name)
-    return Energy(data, weights, norm, model.operator_for(guide), **parts)
+    operator = model.operator_for(guide)
+    if model.beta:
+        operator = lifted = Lifted(operator)
+        parts["offset"] = lifted.offset(image, model.beta)
+    return Energy(data, weights, norm, operator, **parts)
 
 
 def _masked(data: Tensor, mask: Mask, trust: Tensor | float, name: str) -> tuple[Tensor, Tensor, Tensor]:

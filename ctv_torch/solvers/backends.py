@@ -24,7 +24,7 @@ def check_backend(backend: str, norm: Norm, operator: Operator) -> bool:
         return _unless_required(backend, f"has no kernel for norm {norm.name!r}, only for {', '.join(FUSED_NORMS)}")
     if (spacing := operator._bounding_spacing()) is None:
         return _unless_required(
-            backend, "has no kernel for a learned colour transform, a nonlocal operator or your own"
+            backend, "has no kernel for a learned colour transform, a nonlocal or wavelet operator, or your own"
         )
     if len(spacing) != 2:
         return _unless_required(backend, f"needs spatial_dims=2, not {len(spacing)}")
@@ -46,7 +46,7 @@ def use_fused(backend: str, energy: Energy, solver: str) -> bool:
 
 def has_fused_gradients(energy: Energy) -> bool:
     """Whether a problem that the kernels can solve has a fused backward pass too."""
-    return isinstance(energy.operator, Gradient) and energy.bounds is None
+    return isinstance(energy.operator, Gradient) and energy.bounds is None and energy.hilbert is None
 
 
 def kernel_arguments(energy: Energy, form: str) -> tuple[str, str, tuple[float, ...]]:

@@ -13,10 +13,10 @@ from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.solvers import groups, loop
 from ctv_torch.solvers.backends import use_fused
 from ctv_torch.solvers.energy import Energy
-from ctv_torch.solvers.groups import AdaptiveGroup, FlatGroup, Group, Sizes
+from ctv_torch.solvers.groups import AdaptiveGroup, Group, Sizes
 from ctv_torch.solvers.loop import Progress
 from ctv_torch.solvers.options import Options
-from ctv_torch.solvers.runs import Start, on_host
+from ctv_torch.solvers.runs import FinishedRun, Start, on_host
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,11 +35,7 @@ class Driver:
     def __init__(self, energy: Energy, options: Options, name: str, start: Start = None) -> None:
         self._energy, self._options = energy, options
         self._image = image = energy.image
-        if options.solver not in ("auto", "pdhg", "adaptive-pdhg") and not energy.is_denoising:
-            raise ValueError(
-                f"solver={options.solver!r} is only for denoising with fidelity='l2'. "
-                "Pass 'auto', 'adaptive-pdhg' or 'pdhg'."
-            )
+        schemed = _needs_scheme(energy, options.solver)
         fused, sizes = use_fused(options.backend, energy, options.solver), Sizes.of(image)
         if not np.isfinite(sizes.peak).all():
             raise ValueError(
@@ -55,7 +51,7 @@ class Driver:
         self._checks = np.full(len(image), loop.FIRST_CHECK, float)
 
         self._groups: list[Group]
-        if energy.is_denoising and options.solver != "adaptive-pdhg":
+        if not schemed:
             self._groups = list(groups.denoising_groups(energy, options, start, sizes, rms, fused))
         else:
             if groups.can_promote(energy) and (0 < options.tol < 2e-4 or groups.overflows(sizes).any()):
@@ -64,12 +60,12 @@ class Driver:
             group = AdaptiveGroup(energy, options, start, sizes, fused)
             self._groups, self._period = [group], group.run.scheme.period
             self._checks[:] = self._period
-        if energy.is_denoising:
+        if energy.is_denoising or not schemed:
             unweighted = on_host(energy.weight.detach().flatten(1).amax(1)) == 0
             at_once = (sizes.spread == 0) | unweighted
             self._checks[(at_once & (not wants_gradients(energy.data, energy.weight))) | (start is not None)] = 0
         for flat in self._groups:
-            self._checks[flat.samples] *= not isinstance(flat, FlatGroup)
+            self._checks[flat.samples] *= not isinstance(flat.run, FinishedRun)
         self._checks += 0 if options.tol > 0 else np.inf
 
     def run(self, watch: Callable[[Progress], bool] | None = None) -> Progress:
@@ -80,11 +76,7 @@ class Driver:
             progress = loop.iterate(runs, self._allowed, self._checks, self._period, max_iter, watch)
         if tol > 0 and not progress.interrupted and (late := ~self.converged(progress)).any():
             bound = tol * (progress.distance / self._allowed)[late].max()
-            message = (
-                f"{late.sum()} of {len(late)} samples did not converge in max_iter={max_iter} iterations: the error "
-                f"may be {bound:.2g} of the data range, but tol={tol:g}. Raise max_iter or tol."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+            warn_unconverged(self._options, bound, f"{late.sum()} of {len(late)} samples")
         return progress
 
     def converged(self, progress: Progress) -> np.ndarray:
@@ -109,6 +101,7 @@ class Driver:
         """An operator's own tensors show in what it returns. The guess has been through the forward model."""
         energy = self._energy
         probes = [] if energy.operator._ours else [energy.operator(self._image.detach())]
+        probes += [energy.pulled(self._image.detach())] if energy.hilbert else []
         return wants_gradients(energy.data, energy.weight, self._image, *probes)
 
     def _merge(self, results: list[tuple[Tensor, Tensor | None]]) -> tuple[Tensor, Tensor | None]:
@@ -116,6 +109,30 @@ class Driver:
         images = [(index, image.to(dtype)) for index, (image, _) in zip(indices, results, strict=True)]
         duals = [(index, dual.to(dtype)) for index, (_, dual) in zip(indices, results, strict=True) if dual is not None]
         return groups.in_order(images), groups.in_order(duals) if duals else None
+
+
+def warn_unconverged(options: Options, error: float, what: str = "The result") -> None:
+    """Warn that `max_iter` was too few, unless `tol` is zero."""
+    message = (
+        f"{what} did not converge in max_iter={options.max_iter} iterations: the relative error may be {error:.2g}, "
+        f"but tol={options.tol:g}. Raise max_iter or tol."
+    )
+    if options.tol:
+        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+
+
+def _needs_scheme(energy: Energy, solver: str) -> bool:
+    """Whether one of `schemes` solves this, and not one of `steps`."""
+    if solver == "splitting" and energy.hilbert:
+        raise ValueError("solver='splitting' takes no Hilbert fidelity. Pass 'auto'.")
+    if solver in ("auto", "pdhg", "adaptive-pdhg", "splitting"):
+        return solver in ("adaptive-pdhg", "splitting") or not energy.is_denoising
+    if not (energy.is_denoising or energy.hilbert):
+        raise ValueError(
+            f"solver={solver!r} is only for denoising with fidelity='l2' on a flat grid. "
+            "Pass 'auto', 'adaptive-pdhg', 'pdhg' or 'splitting'."
+        )
+    return False
 
 
 def _callers_level() -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.safe import inner, squared
 from ctv_torch.operators.base import Operator
+from ctv_torch.solvers.hilbert import Hilbert
 
 
 class Energy(NamedTuple):
@@ -26,6 +27,10 @@ class Energy(NamedTuple):
     forward: Operator | None = None
     #: The image to start from, unless that is the data.
     guess: Tensor | None = None
+    #: A constant that is added to `K u`.
+    offset: Tensor | None = None
+    #: The scalar product of the "l2" fidelity, unless it is the plain one.
+    hilbert: Hilbert | None = None
 
     @property
     def image(self) -> Tensor:
@@ -35,7 +40,16 @@ class Energy(NamedTuple):
     @property
     def is_denoising(self) -> bool:
         """Whether the data term is `½‖u − data‖²`. It is then strongly convex, and the duality gap bounds the error."""
-        return self.fidelity == "l2" and self.trust is None and self.forward is None
+        return self.fidelity == "l2" and self.trust is None and self.forward is None and self.hilbert is None
+
+    @property
+    def compliance(self) -> float:
+        """The most that a unit pull moves the image in denoising."""
+        return (self.hilbert.norm_bound or 1.0) if self.hilbert else 1.0
+
+    def slope(self, image: Tensor) -> Tensor:
+        """What the norm measures."""
+        return self.operator(image) if self.offset is None else self.operator(image) + self.offset
 
     def project(self, dual: Tensor) -> Tensor:
         """The nearest feasible dual variable."""
@@ -47,19 +61,24 @@ class Energy(NamedTuple):
 
     def target(self, dual: Tensor) -> Tensor:
         """In denoising, the image that is best for this dual variable, before it is clipped."""
-        return self.data - self.operator.adjoint(dual)
+        return self.pulled(self.operator.adjoint(dual))
+
+    def pulled(self, pull: Tensor) -> Tensor:
+        """The same, from `Kᵀ` of the dual variable."""
+        return self.data - (self.hilbert.inverse(pull) if self.hilbert else pull)
 
     def gaps(self, image: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
         """In denoising, the duality gap is the first of these plus half of the second, which is `‖best − image‖²`.
 
-        Both are `(B,)`. Neither is a difference of large sums, so they stay accurate in float32.
+        Both are `(B,)`. Neither is a difference of large sums, so they stay accurate in float32. With
+        another scalar product, the image must be the best one, and the gap is scaled to bound the Euclidean error.
         """
-        slope, target = self.operator(image), self.target(dual)
+        slope, target = self.slope(image), self.target(dual)
         terms, best = self.weight * self.norm._terms(slope), self.clip(target)
         slack = (terms - inner(dual, slope).sum_to_size(terms.unsqueeze(1).shape).squeeze(1)).flatten(1).sum(1)
         if self.bounds:
             slack = slack + ((image - best) * (best - target)).flatten(1).sum(1)
-        return slack, squared(image - best).flatten(1).sum(1)
+        return self.compliance * slack, squared(image - best).flatten(1).sum(1)
 
     def samples(self, index: np.ndarray) -> "Energy":
         """The denoising problems of some samples, whose numbers are in ascending order."""
@@ -84,4 +103,17 @@ class Energy(NamedTuple):
         operator = self.operator._with_tensors(*[tensor.detach() for tensor in self.operator._tensors()])
         guess = None if self.guess is None else self.guess.detach()
         data, weight = self.data.detach(), self.weight.detach()
-        return Energy(data, weight, self.norm, operator, self.fidelity, self.bounds, self.trust, self.forward, guess)
+        trust = None if self.trust is None else self.trust.detach()
+        return Energy(
+            data,
+            weight,
+            self.norm,
+            operator,
+            self.fidelity,
+            self.bounds,
+            trust,
+            self.forward,
+            guess,
+            self.offset,
+            self.hilbert,
+        )

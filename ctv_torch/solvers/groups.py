@@ -19,7 +19,8 @@ from ctv_torch.solvers.energy import Energy
 from ctv_torch.solvers.flat import flattening_dual, mean_image
 from ctv_torch.solvers.options import Options
 from ctv_torch.solvers.runs import FinishedRun, FusedRun, Run, Start, TorchRun, on_host
-from ctv_torch.solvers.schemes import Iterate, choose_scheme
+from ctv_torch.solvers.schemes import Iterate, Scheme, choose_scheme
+from ctv_torch.solvers.splitting import Splitting
 from ctv_torch.solvers.steps import Solver, get_solver
 
 
@@ -69,6 +70,22 @@ class FlatGroup:
         return self._energy.clip(mean_image(self._energy.data)) + 0 * self._energy.weight
 
 
+class ShrinkageGroup:
+    """A batch whose operator has orthonormal rows, so that one projection gives the dual variable."""
+
+    def __init__(self, energy: Energy) -> None:
+        self.samples, self._energy = np.arange(len(energy.data)), energy
+        self.run = FinishedRun(*self._solve(energy.detach()))
+
+    def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
+        return self._solve(self._energy)[0]
+
+    @staticmethod
+    def _solve(energy: Energy) -> tuple[Tensor, Tensor]:
+        dual = energy.project(energy.operator(energy.data))
+        return energy.target(dual), dual
+
+
 class DenoisingGroup:
     """Samples that a solver of `steps` iterates on."""
 
@@ -79,7 +96,7 @@ class DenoisingGroup:
         self._solver: Solver = get_solver(options.solver, energy.norm)
         self._fused_gradients, constant = fused and has_fused_gradients(energy), energy.detach()
         self.run: Run
-        if fused and energy.operator._kernel_color() is not None:
+        if fused and energy.operator._kernel_color() is not None and not energy.hilbert:
             self.run = FusedRun(constant, self._solver, start, sizes.peak)
         else:
             self.run = TorchRun(with_fused_projection(constant) if fused else constant, self._solver, start)
@@ -101,7 +118,7 @@ class DenoisingGroup:
                 closer, dual = self.run.result(with_dual=True)
             assert dual is not None
             at = (closer[samples], dual[samples])
-            if energy.bounds is None and energy.operator._ours:
+            if energy.operator._ours and not (energy.bounds or energy.hilbert or energy.offset is not None):
                 parts.append((samples, implicit.attach(energy, image[samples], at, total, self._fused_gradients)))
             else:
                 scheme = choose_scheme(energy, self._sizes.scale(image)[samples])
@@ -122,11 +139,14 @@ class AdaptiveGroup:
             image = image + variation(energy.data) if wants_gradients(energy.data) else image
         self._start: tuple[Tensor, Tensor | None] = start or (energy.clip(image), None)
         with torch.no_grad():
-            scheme = choose_scheme(energy.detach(), scale)
-            self.run = AdaptiveRun(scheme, (self._start[0].detach(), self._start[1]), fused, options.solver != "pdhg")
+            scheme, adapts = self._scheme(energy.detach(), scale), options.solver not in ("pdhg", "splitting")
+            self.run = AdaptiveRun(scheme, (self._start[0].detach(), self._start[1]), fused, adapts)
+
+    def _scheme(self, energy: Energy, scale: Tensor) -> Scheme:
+        return (Splitting if self._options.solver == "splitting" else choose_scheme)(energy, scale)
 
     def differentiable(self, image: Tensor, iterations: np.ndarray) -> Tensor:
-        run, scheme = self.run, choose_scheme(self._energy, self.run.scheme.scale)
+        run, scheme = self.run, self._scheme(self._energy, self.run.scheme.scale)
         if self._options.backward == "unrolled":
 
             def replay(segment: Segment, state: Iterate) -> Iterate:
@@ -155,9 +175,14 @@ def denoising_groups(
     energy: Energy, options: Options, start: Start, sizes: Sizes, rms: np.ndarray, fused: bool
 ) -> Iterator[Group]:
     """The samples that are flat, those that their own precision can solve to `rms`, and those that need double."""
+    if energy.operator._orthonormal and energy.is_denoising and not energy.bounds and options.solver == "auto":
+        yield ShrinkageGroup(energy)
+        return
     spacing = energy.operator._bounding_spacing() or (1.0,)
     strength = on_host(energy.weight.detach().flatten(1).amax(1)) / min(spacing)
-    flat = (strength > sizes.spread / 2) & (options.tol > 0) & isinstance(energy.operator, Gradient)
+    flat = (
+        (strength > sizes.spread / 2) & (options.tol > 0) & isinstance(energy.operator, Gradient) & energy.is_denoising
+    )
     if flat.any():
         dual, feasible = flattening_dual(energy.detach().samples(np.flatnonzero(flat)))
         flat[flat.copy()] = on_host(feasible)
@@ -181,7 +206,11 @@ def overflows(sizes: Sizes) -> np.ndarray:
 
 def can_promote(energy: Energy) -> bool:
     """Whether the problem can be moved from single to double precision. Other people's operators may not follow."""
-    ours = energy.operator._ours and (energy.forward is None or energy.forward._ours)
+    ours = (
+        energy.operator._ours
+        and (energy.forward is None or energy.forward._ours)
+        and not (energy.hilbert and not energy.hilbert._ours)
+    )
     return ours and energy.weight.dtype == torch.float32 and energy.data.device.type != "mps"
 
 

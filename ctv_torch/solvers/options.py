@@ -22,7 +22,7 @@ class Options:
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.solver, ("auto", "adaptive-pdhg", *SOLVERS))
+        check_choice("solver", self.solver, ("auto", "adaptive-pdhg", "splitting", *SOLVERS))
         check_number("tol", self.tol)
         check_count("max_iter", self.max_iter)
         check_choice("backward", self.backward, BACKWARDS)

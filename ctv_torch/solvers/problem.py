@@ -12,6 +12,7 @@ from ctv_torch.operators.base import Operator
 from ctv_torch.operators.foreign import ForwardModel
 from ctv_torch.solvers.assemble import Model, assemble
 from ctv_torch.solvers.fidelities import FIDELITIES
+from ctv_torch.solvers.hilbert import Hilbert
 
 
 class Problem:
@@ -33,16 +34,17 @@ class Problem:
         weight: Weight,
         *,
         norm: str | Norm = "s1",
-        fidelity: str = "l2",
+        fidelity: str | Hilbert = "l2",
         forward: ForwardModel = None,
         shape: Sequence[int] | None = None,
         dtype: torch.dtype | None = None,
         operator: str | Operator = "gradient",
+        beta: float = 0.0,
         bounds: Bounds = None,
         spatial_dims: int = 2,
         spacing: Spacing = None,
     ) -> None:
-        model = Model(norm, fidelity, operator, "rgb", bounds, spatial_dims, spacing)
+        model = Model(norm, fidelity, operator, "rgb", bounds, spatial_dims, spacing, beta)
         if not (check_batch("data", data, spatial_dims) if shape is None else check_float_tensor("data", data)).numel():
             raise ValueError(f"data is empty: it has shape {tuple(data.shape)}.")
         self._energy, self._dtype = assemble(data, weight, model, forward, shape, dtype), dtype or data.dtype
@@ -51,9 +53,14 @@ class Problem:
     def energy(self, image: Tensor) -> Tensor:
         """The value that is minimised, whether or not `image` is within the bounds: `(B, C, *space) -> (B,)`."""
         energy = self._energy
+        if energy.hilbert:
+            raise NotImplementedError(
+                "The energy needs the Hilbert fidelity's operator, but only its inverse is known."
+            )
         if check_float_tensor("image", image).shape != energy.image.shape:
             raise ValueError(f"image has shape {tuple(image.shape)}, but the problem's is {tuple(energy.image.shape)}.")
         image = image.to(energy.image.dtype)
         residual = (energy.forward(image) if energy.forward else image) - energy.data
-        terms = FIDELITIES[energy.fidelity].terms(residual if energy.trust is None else residual * energy.trust)
-        return terms.flatten(1).sum(1) + energy.norm(energy.operator(image), energy.weight)
+        trust = torch.ones_like(residual.real) if energy.trust is None else energy.trust
+        terms = FIDELITIES[energy.fidelity].terms(residual * (trust > 0)) * trust.amax(1, keepdim=True)
+        return terms.flatten(1).sum(1) + energy.norm(energy.slope(image), energy.weight)

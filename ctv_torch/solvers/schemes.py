@@ -62,7 +62,7 @@ class Scheme(ABC):
 
     def ascend(self, dual: Tensor, ahead: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """See `Ascend`."""
-        dual = self.energy.project(dual + step.unsqueeze(1) * self.energy.operator(ahead))
+        dual = self.energy.project(dual + step.unsqueeze(1) * self.energy.slope(ahead))
         return dual, self.energy.operator.adjoint(dual)
 
     def step(
@@ -89,6 +89,24 @@ class Scheme(ABC):
         """The squared change of the image over its step, and those of `others` over theirs, `(B, 1, ...)` each."""
         return total(new.image - old.image) / self.primal_step(balance), torch.zeros_like(balance)
 
+    def fitted(self, image: Tensor, step: Tensor) -> Tensor:
+        """The prox of the data term and the bounds, if `is_pointwise`."""
+        energy = self.energy
+        trusted = step if energy.trust is None else step * energy.trust
+        return energy.clip(energy.data + self.fidelity.prox(image - energy.data, trusted))
+
+    def ascend_in_data(self, dual: Tensor, image: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The next dual variable of the data term, and `Aᵀ` of it."""
+        energy = self.energy
+        misfit = (energy.forward(image) if energy.forward else image) - energy.data
+        trust = torch.ones_like(step) if energy.trust is None else energy.trust
+        dual = self.fidelity.conjugate_prox(dual + step * misfit, step, trust)
+        return dual, energy.forward.adjoint(dual) if energy.forward else dual
+
+    def like_data(self, values: Tensor) -> Tensor:
+        """One value per sample, shaped to multiply the data."""
+        return values.reshape(len(values), *[1] * (self.energy.data.ndim - 1))
+
     def roughness(self, change: Tensor, balance: Tensor) -> Tensor:
         """The primal residual of a scheme whose step is inverse to `KᵀK`."""
         return balance * self.unit * total(self.energy.operator(change)).squeeze(1)
@@ -108,10 +126,18 @@ class Pointwise(Scheme):
     balance, period = 8.0, 15
 
     def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        energy, step = self.energy, self.primal_step(balance)
-        residual = state.image - step * pull - energy.data
-        trusted = step if energy.trust is None else step * energy.trust
-        return energy.clip(energy.data + self.fidelity.prox(residual, trusted)), ()
+        step = self.primal_step(balance)
+        return self.fitted(state.image - step * pull, step), ()
+
+
+class InHilbertSpace(Scheme):
+    """For a TV-Hilbert problem: the primal step is taken in its scalar product, where the prox is an average."""
+
+    balance, period = 3.0, 10
+
+    def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        step = self.primal_step(balance) / self.energy.compliance
+        return torch.lerp(state.image, self.energy.pulled(pull), (step / (1 + step)).to(pull.dtype)), ()
 
 
 class Split(Scheme):
@@ -138,11 +164,7 @@ class Split(Scheme):
 
     def fit(self, state: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
         """The next dual variable of the data term, and `Aᵀ` of it."""
-        energy, step = self.energy, self._like_data(self.data_step(balance))
-        misfit = (energy.forward(state.ahead) if energy.forward else state.ahead) - energy.data
-        trust = torch.ones_like(step) if energy.trust is None else energy.trust
-        dual = self.fidelity.conjugate_prox(state.others[0] + step * misfit, step, trust)
-        return dual, energy.forward.adjoint(dual) if energy.forward else dual
+        return self.ascend_in_data(state.others[0], state.ahead, self.like_data(self.data_step(balance)))
 
     def descend(self, state: Iterate, pull: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         dual, data_pull = self.fit(state, balance)
@@ -151,9 +173,6 @@ class Split(Scheme):
     def residuals(self, old: Iterate, new: Iterate, balance: Tensor) -> tuple[Tensor, Tensor]:
         others = total(new.others[0] - old.others[0]).reshape(balance.shape) / self.data_step(balance)
         return super().residuals(old, new, balance)[0], others
-
-    def _like_data(self, values: Tensor) -> Tensor:
-        return values.reshape(len(values), *[1] * (self.energy.data.ndim - 1))
 
 
 class Preconditioned(Split):
@@ -232,9 +251,12 @@ def choose_scheme(energy: Energy, scale: Tensor) -> Scheme:
     if isinstance(energy.forward, Blur):
         exact = energy.forward.boundary == "periodic" and energy.fidelity == "l2" and not energy.bounds
         return (Periodic if exact and not energy.data.is_complex() else Preconditioned)(energy, scale)
-    # Bounds on each channel and a length over all channels have no joint prox in closed form.
-    pointwise = energy.forward is None and not (energy.fidelity == "l21" and energy.bounds)
-    return (Pointwise if pointwise else Split)(energy, scale)
+    return (InHilbertSpace if energy.hilbert else Pointwise if is_pointwise(energy) else Split)(energy, scale)
+
+
+def is_pointwise(energy: Energy) -> bool:
+    """Whether the data term and the bounds have a joint prox in closed form. A length over channels and bounds don't."""
+    return energy.forward is None and not (energy.fidelity == "l21" and energy.bounds)
 
 
 def total(x: Tensor) -> Tensor:

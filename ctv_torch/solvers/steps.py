@@ -53,7 +53,7 @@ class Solver(ABC):
         """The step sizes of the iterations from `first` up to `stop`."""
         k = torch.arange(first, stop, dtype=energy.weight.dtype, device=energy.data.device)
         dual_step, *others = self.schedule(k)
-        return torch.stack([dual_step / energy.operator.norm_bound**2, *others], 1)
+        return torch.stack([dual_step / (energy.operator.norm_bound**2 * energy.compliance), *others], 1)
 
     def run(self, energy: Energy, state: State, sizes: Tensor) -> State:
         """One iteration for each row of `sizes`."""
@@ -75,7 +75,7 @@ class PDHG(Solver):
 
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         dual_step, step, extrapolation = sizes.unbind()
-        dual = energy.project(state.dual + dual_step * energy.operator(state.image_ahead))
+        dual = energy.project(state.dual + dual_step * energy.slope(state.image_ahead))
         image = energy.clip(state.image + step / (1 + step) * (energy.target(dual) - state.image))
         return State(image, dual, image + extrapolation * (image - state.image), dual)
 
@@ -92,7 +92,7 @@ class ProjectedGradient(Solver):
         return [torch.full_like(k, 1.9)]
 
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
-        dual = energy.project(state.dual + sizes[0] * energy.operator(state.image))
+        dual = energy.project(state.dual + sizes[0] * energy.slope(state.image))
         return State.start(energy, (energy.clip(energy.target(dual)), dual))
 
 
@@ -105,7 +105,7 @@ class SemiImplicit(Solver):
         return [torch.ones_like(k)]
 
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
-        ascent, weight = sizes[0] * energy.operator(state.image), energy.weight.unsqueeze(1)
+        ascent, weight = sizes[0] * energy.slope(state.image), energy.weight.unsqueeze(1)
         axes = energy.norm._euclidean_axes
         dual = (state.dual + ascent) * quotient(weight, weight + (length(ascent, axes) if axes else modulus(ascent)))
         return State.start(energy, (energy.clip(energy.target(dual)), dual))
@@ -121,7 +121,7 @@ class FISTA(Solver):
 
     def step(self, energy: Energy, state: State, sizes: Tensor) -> State:
         dual_step, momentum = sizes.unbind()
-        dual = energy.project(state.dual_ahead + dual_step * energy.operator(state.image_ahead))
+        dual = energy.project(state.dual_ahead + dual_step * energy.slope(state.image_ahead))
         image, dual_ahead = energy.clip(energy.target(dual)), dual + momentum * (dual - state.dual)
         # Without bounds the image is affine in the dual variable, which saves an adjoint.
         ahead = energy.clip(energy.target(dual_ahead)) if energy.bounds else image + momentum * (image - state.image)

@@ -5,7 +5,16 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.operators import Blur, Gradient, Mask, NonlocalGradient, StructureTensor
+from ctv_torch.operators import (
+    Blur,
+    Gradient,
+    LevelSetGradient,
+    Mask,
+    NonlocalGradient,
+    StructureTensor,
+    SurfaceGradient,
+    Wavelet,
+)
 from ctv_torch.operators.color import ColorMixed, Opponent
 from ctv_torch.operators.foreign import Foreign
 from tests import conic
@@ -20,6 +29,10 @@ OPERATORS = {
     "nonlocal, flat guide": lambda x: NonlocalGradient(torch.zeros_like(x[:1])),
     "structure tensor": lambda x: StructureTensor(),
     "wide structure tensor": lambda x: StructureTensor(1.5, radius=2, spacing=(2, 1)),
+    "haar": lambda x: Wavelet("haar", levels=1),
+    "wavelet": lambda x: Wavelet("sym4"),
+    "paraboloid": lambda x: SurfaceGradient.paraboloid(x.shape[2:]),
+    "level set": lambda x: LevelSetGradient(torch.rand(x.shape[2:]), spacing=(1, 2)),
     "mask": lambda x: Mask(torch.rand(x.shape) < 0.4),
     "function": lambda x: Foreign(lambda u: u[..., ::2, :].cumsum(-1), torch.zeros_like(x)),
 } | {

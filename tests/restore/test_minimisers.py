@@ -12,6 +12,7 @@ import ctv_torch as ctv
 from ctv_torch.operators import Blur, NonlocalGradient, StructureTensor
 from ctv_torch.operators.color import OPPONENT, OPPONENT_GAIN
 from tests import conic
+from tests.conic import assert_minimises
 from tests.helpers import BACKENDS, photograph
 from tests.singular_vectors import SINGULAR_VECTORS
 
@@ -21,15 +22,6 @@ DATA = IMAGE[0].flatten(1).numpy()
 KERNEL = np.array([[1.0, 3, 0.5], [0.2, 4, 2]]) / 10.7
 WEIGHTS = {"l2": 0.05, "l1": 0.7, "l21": 0.45}
 TOL = 3e-5
-
-
-def assert_minimises(results, energy, u, bounds=None):
-    constraints = [u >= bounds[0], u <= bounds[1]] if bounds else []
-    least = conic.minimise(energy, constraints)
-    for result in results:
-        u.value = result.reshape(u.shape).numpy()
-        assert all(constraint.violation().max() < 1e-9 for constraint in constraints)
-        assert energy.value == pytest.approx(least, rel=1e-3)
 
 
 @pytest.mark.parametrize("norm", ["s1", "linf11"])
@@ -44,10 +36,11 @@ def test_fidelities_masks_and_bounds(norm, fidelity, bounds, masked):
     options = {"norm": norm, "fidelity": fidelity, "bounds": bounds, "tol": 0, "max_iter": 1500}
     restore, arguments = (ctv.denoise, [weight]) if masked == "nothing" else (ctv.inpaint, [missing, weight])
     results = [restore(IMAGE, *arguments, backend=backend, **options) for backend in BACKENDS]
+    results.append(restore(IMAGE, *arguments, solver="splitting", **options | {"max_iter": 400}))
     assert_minimises(results, energy, u, bounds)
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient"])
+@pytest.mark.parametrize("solver", ["pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", "splitting"])
 def test_every_solver_takes_bounds(solver):
     u = cp.Variable(DATA.shape)
     energy = conic.fidelity("l2", u - DATA) + conic.total_variation("l221", u, SPACE, 0.1)
@@ -75,6 +68,7 @@ def test_deblurring(boundary, mode, fidelity, bounds):
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
     options = {"boundary": boundary, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
     results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options) for backend in BACKENDS]
+    results.append(ctv.deblur(IMAGE, KERNEL, weight, solver="splitting", **options | {"tol": 1e-4}))
     assert_minimises(results, energy, u, bounds)
 
 

@@ -9,10 +9,11 @@ from torch.nn import functional
 
 import ctv_torch as ctv
 from ctv_torch.operators import Blur
-from tests.helpers import BACKENDS, FUSED, photograph, psnr, rms
+from tests.helpers import BACKENDS, FUSED, assert_gradients, photograph, psnr, rms
 
 KERNEL = np.array([[0.0, 1, 2, 1], [1, 4, 3, 0], [2, 1, 0, 0]])
 MISSING = np.random.default_rng(0).random((20, 23)) < 0.3
+PARABOLOID = ctv.operators.SurfaceGradient.paraboloid((20, 23))
 
 
 def shrink(x):
@@ -25,6 +26,8 @@ TASKS = {
     "pixel impulses": lambda x, weight, **options: ctv.denoise(x, 0.5, fidelity="l21", **options),
     "opponent": lambda x, weight, **options: ctv.denoise(x, weight, color_space="opponent", **options),
     "structure": lambda x, weight, **options: ctv.denoise(x, weight, operator="structure-tensor", **options),
+    "surface": lambda x, weight, **options: ctv.denoise(x, weight, operator=PARABOLOID, **options),
+    "splitting": lambda x, weight, **options: ctv.inpaint(x, MISSING, weight, solver="splitting", **options),
     "inpaint": lambda x, weight, **options: ctv.inpaint(x, MISSING, **options),
     "inpaint noisy": lambda x, weight, **options: ctv.inpaint(x, MISSING, weight, **options),
     "deblur": lambda x, weight, **options: ctv.deblur(x, KERNEL, weight, **options),
@@ -197,17 +200,7 @@ def test_gradients_reach_data_weight_and_kernel(task, backward):
             return ctv.denoise(x, weight if task == "bounds" else 25 * weight, **model, **options)
         return ctv.deblur(x, kernel, weight, boundary="unknown" if task == "deblur" else task, **options)
 
-    inputs = [torch.rand(1, 3, 5, 6), torch.tensor(0.02), torch.tensor([[0.3, 2], [0.5, 0.1]])]
-    inputs = [x.double().requires_grad_() for x in inputs]
-    target = torch.rand(1, 3, 5, 6)
-    found = torch.autograd.grad((restore(*inputs) * target).sum(), inputs, materialize_grads=True)
-    for n, (x, gradient) in enumerate(zip(inputs, found, strict=True)):
-        step = 1e-6 * torch.randn_like(x)
-        with torch.no_grad():
-            ahead, behind = (restore(*inputs[:n], x + sign * step, *inputs[n + 1 :]) for sign in (1, -1))
-        assert (gradient * step).sum().item() == pytest.approx(
-            ((ahead - behind) * target).sum().item() / 2, 0.02, 1e-12
-        )
+    assert_gradients(restore, torch.rand(1, 3, 5, 6), 0.02, [[0.3, 2], [0.5, 0.1]])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,45 @@
+"""Denoising an image as a chromaticity on the unit sphere, times a brightness. Section 3.2 of Bresson and Chan."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ctv_torch.inputs.checks import check_bounds, check_finite
+from ctv_torch.norms.safe import length, quotient
+from ctv_torch.operators.mask import Mask
+from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.solvers.driver import minimiser
+from ctv_torch.solvers.options import Options
+
+#: Factors on the weight, which give it about the strength that it has in RGB.
+_COLOR_GAIN, _BRIGHTNESS_GAIN = 1.2, 0.7
+#: How much a black pixel's chromaticity counts.
+_LEAST_TRUST = 1e-3
+
+
+def denoise_cb(image: Tensor, weight: Tensor, model: Model, options: Options) -> Tensor:
+    """`(B, C, *space) -> (B, C, *space)`, where `weight` is shaped by `batch_weight`.
+
+    The noise of a pixel's chromaticity is the image's over its brightness, so its fidelity grows with that, and a black
+    pixel takes its neighbours' colour. The brightness is measured along the restored chromaticity, since a noisy
+    pixel's own length is too large on average.
+    """
+    check_finite("image", image)
+    model.check_image(image)
+    white, bounds, squares = options.data_range or 1, check_bounds(model.bounds), model.fidelity == "l2"
+    model, size = replace(model, color_space="rgb", bounds=None), length(image, 1)
+    trust, strength = (size / white) ** (2 if squares else 1) + _LEAST_TRUST, weight / (white if squares else 1)
+    energy = assemble(_on_sphere(image), _COLOR_GAIN * strength, model, Mask(torch.tensor(False)), trust=trust)
+    # The Ginzburg–Landau step is taken in its limit, a projection. Alternating further changes the PSNR by under 0.01 dB.
+    color = _on_sphere(minimiser(energy, replace(options, data_range=2)))
+    brightness = (image * color).sum(1, keepdim=True)
+    brightness = minimiser(assemble(brightness, _BRIGHTNESS_GAIN * weight, model), options)
+    result = torch.where(weight.flatten(1).any(1).reshape(-1, *[1] * (image.ndim - 1)), color * brightness, image)
+    return result.clamp(*bounds) if bounds else result
+
+
+def _on_sphere(vectors: Tensor) -> Tensor:
+    """Zero has no direction, and becomes grey."""
+    size = length(vectors, 1)
+    return quotient(vectors, size) + (size == 0) * vectors.new_tensor(vectors.shape[1] ** -0.5)

@@ -1,0 +1,53 @@
+"""The figures of Tschumperlé and Deriche. Only `gains` reads the data folder."""
+
+import numpy as np
+from scipy import ndimage
+
+import ctv_torch as ctv
+from ctv_torch.flows.velocities import PHI
+from experiments import common, figures
+from experiments.common import psnr, table
+
+MODELS = ("tschumperle-deriche", "sapiro-ringach", "blomgren-chan", "beltrami")
+
+
+def shapes():
+    """Three colours of equal brightness."""
+    rows, columns = np.mgrid[:96, :96, :1][:2]
+    image = np.where(rows + columns / 2 > 75, [0.3, 0.7, 0.5], [0.7, 0.4, 0.4])
+    return np.where(np.hypot(rows - 44, columns - 48) < 24, [0.35, 0.35, 0.8], image).astype(np.float32)
+
+
+def comparison(data):
+    clean = shapes()
+    noisy, blurred = common.with_noise(clean, 40), ndimage.gaussian_filter(clean, 2, axes=(0, 1))
+    separately = [ctv.flows.evolve(channel, steps=40) for channel in np.moveaxis(noisy, 2, 0)]
+    results = {"noisy": noisy, "channel by channel": np.stack(separately, 2)}
+    results |= {model: ctv.flows.evolve(noisy, model, steps=40) for model in MODELS}
+    results |= {"blurred": blurred, "shock": ctv.flows.evolve(blurred, "shock")}
+    panels = {f"{name}: {psnr(image, clean):.1f} dB": image for name, image in results.items()}
+    angles = 5 * clean[::4, ::4, 0] + np.random.default_rng(0).normal(0, 0.5, (24, 24))
+    field = ctv.flows.evolve(np.stack([np.cos(angles), np.sin(angles)], 2), preserve_norm=True, shock=0.5, steps=30)
+    panels |= {
+        "variation": 3 * ctv.flows.structure_tensor(clean).variation(),
+        "edges of the noisy image": ctv.flows.edges(noisy, 0.07, sigma=1.5),
+        "noisy directions": figures.arrows(angles),
+        "with the norm kept": figures.arrows(np.arctan2(field[..., 1], field[..., 0])),
+    }
+    figures.sheet("flows", panels)
+
+
+def gains(data):
+    """With every default, on kodim23 at noise 25."""
+    clean = common.kodak(data, 23)
+    noisy = common.with_noise(clean, 25)
+    flows = {model: {"model": model} for model in MODELS} | {f"phi, {f}": {"model": "phi", "phi": f} for f in PHI}
+    rows = [
+        [name, f"{psnr(ctv.flows.evolve(noisy, **flow), clean) - psnr(noisy, clean):.1f}"]
+        for name, flow in flows.items()
+    ]
+    table(["Flow", "Gain in dB"], rows)
+
+
+if __name__ == "__main__":
+    common.run_parts(__doc__, comparison, gains)
