@@ -18,9 +18,9 @@ def arrows(angles, heads=True):
     def draw(axes):
         style = {} if heads else {"headlength": 0, "headaxislength": 0, "headwidth": 1}
         colors = np.mod(angles * (1 if heads else 2), 2 * np.pi)
-        axes.quiver(np.cos(angles), -np.sin(angles), colors, cmap="hsv", clim=(0, 2 * np.pi), pivot="middle", **style)
-        axes.set(aspect="equal", xticks=[], yticks=[], facecolor="0.15")
-        axes.invert_yaxis()
+        axes.imshow(colors, cmap="hsv", vmin=0, vmax=2 * np.pi, alpha=0.35)
+        axes.quiver(np.cos(angles), -np.sin(angles), pivot="middle", units="xy", scale=1.1, width=0.13, **style)
+        axes.set_axis_off()
 
     return draw
 

@@ -21,9 +21,10 @@ def shapes():
 def comparison(data):
     clean = shapes()
     noisy, blurred = common.with_noise(clean, 40), ndimage.gaussian_filter(clean, 2, axes=(0, 1))
-    separately = [ctv.flows.evolve(channel, steps=40) for channel in np.moveaxis(noisy, 2, 0)]
+    separately = [ctv.flows.evolve(channel, steps=40, threshold=0.025) for channel in np.moveaxis(noisy, 2, 0)]
+    thresholds = (0.025, 0.2, 0.03, 0.12)
     results = {"noisy": noisy, "channel by channel": np.stack(separately, 2)}
-    results |= {model: ctv.flows.evolve(noisy, model, steps=40) for model in MODELS}
+    results |= {m: ctv.flows.evolve(noisy, m, steps=40, threshold=t) for m, t in zip(MODELS, thresholds, strict=True)}
     results |= {"blurred": blurred, "shock": ctv.flows.evolve(blurred, "shock")}
     panels = {f"{name}: {psnr(image, clean):.1f} dB": image for name, image in results.items()}
     angles = 5 * clean[::4, ::4, 0] + np.random.default_rng(0).normal(0, 0.5, (24, 24))

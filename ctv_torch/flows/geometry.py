@@ -9,7 +9,7 @@ from ctv_torch.norms.safe import quotient, root
 
 
 class Geometry:
-    """The derivatives of a real batch `(B, C, H, W)`, whose border values repeat. What channels share is `(B, 1, H, W)`."""
+    """The derivatives of a real batch `(B, C, H, W)`, whose borders repeat. What channels share is `(B, 1, H, W)`."""
 
     def __init__(self, image: Tensor) -> None:
         self.image, self._wide = image, functional.pad(image, (1, 1, 1, 1), "replicate")

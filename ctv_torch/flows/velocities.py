@@ -1,4 +1,4 @@
-"""The right-hand sides of the flows, for an image in units of the threshold. No diffusion is faster than the heat flow."""
+"""The right-hand sides of the flows, for an image in units of the threshold. None diffuses faster than heat."""
 
 from collections.abc import Callable
 

@@ -50,12 +50,12 @@ def denoise(
     minimum that the data leads to. It has the type, shape and dtype of `field`, and gradients follow the iterations.
 
     Args:
-        field: Angles in radians, `(H, W)` or `(B, H, W)`, or vectors that are laid out as for `ctv.denoise`: `(C, H, W)`
-            as a tensor and `(H, W, C)` in NumPy. A graph has one axis of N nodes in place of `H, W`.
+        field: Angles in radians, `(H, W)` or `(B, H, W)`, or vectors that are laid out as for `ctv.denoise`:
+            `(C, H, W)` as a tensor and `(H, W, C)` in NumPy. A graph has one axis of N nodes in place of `H, W`.
         manifold: "circle" (angles, returned within ±π), "line" (angles modulo π, returned within ±π/2), "sphere" (unit
             vectors, or zero for a missing value), or a `LevelSet`.
         weight: Larger is smoother: a number, one value per sample, or a map. It is 1/λ of Chan and Shen.
-        sigma: In place of `weight`: the noise's RMS distance d. The weight is found at which the result is that far away.
+        sigma: In place of `weight`: the noise's RMS distance d. The result is then that far from `field`.
         energy: "tv" keeps edges. "l2" has `½ e²` for e, and blurs them.
         method: "gauss-seidel", "fixed-point", "geodesic" (not on a level set), "linearized" (for angles),
             "primal-dual", or "auto" for the fastest.

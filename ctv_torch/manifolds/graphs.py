@@ -1,4 +1,4 @@
-"""The domain of a field `(C, *nodes)`: a grid or any graph. Values on edges are a list of tensors, one for each group."""
+"""The domain of a field `(C, *nodes)`: a grid or any graph. Values on edges are a list of tensors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

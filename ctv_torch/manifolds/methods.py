@@ -31,7 +31,7 @@ class Task(NamedTuple):
     least_smoothing: float
 
     def smoothing(self, progress: float) -> float:
-        """A pointwise iteration takes about `weight / smoothing` steps to settle, so this shrinks no faster than that."""
+        """A pointwise iteration takes about `weight / smoothing` steps to settle, so this shrinks no faster."""
         return max(4 * float(self.weight.detach().mean()) / (progress + 20), self.least_smoothing)
 
     def conductances(self, x: Tensor, smoothing: float) -> list[Tensor]:
@@ -65,7 +65,7 @@ def geodesic(task: Task, x: Tensor) -> Iterator[Tensor]:
 
 
 def gauss_seidel(task: Task, x: Tensor) -> Iterator[Tensor]:
-    """Each node moves to its best place given its neighbours. Nodes of one colour share no edge, so they move at once."""
+    """Each node moves to its best place given its neighbours. Nodes of one colour share no edge, and move at once."""
     for k in itertools.count():
         conductances = task.conductances(x, task.smoothing(k))
         for color in task.domain.colors:
@@ -102,9 +102,10 @@ def primal_dual(task: Task, x: Tensor) -> Iterator[Tensor]:
     Each edge has a dual variable at both ends, and the dual ball is over all those that meet at a node.
     """
     domain, ahead = task.domain, x
-    # Where the manifold curves away from the data the energy is barely convex, so the steps must stop shrinking.
-    weight = float(task.weight.detach().mean())
-    fastest = 1 + (80 * weight if task.total_variation else (weight * domain.degree) ** 0.5)
+    # The steps stop shrinking, since the energy is barely convex where the manifold curves away from the data. By then
+    # they are too short for the neighbours' pull to carry a value through the centre, which would never settle.
+    weight = float(task.weight.detach().amax())
+    fastest = 1 + weight * (max(80, 4 * domain.degree) if task.total_variation else 2 * domain.degree)
     tails = heads = [torch.zeros_like(difference) for difference in domain.differences(x)]
     for k in itertools.count():
         pace = min(1 + 0.35 * k, fastest)

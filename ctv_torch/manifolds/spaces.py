@@ -71,6 +71,7 @@ class LevelSet:
         value, pull = torch.func.vjp(self.function, point)[:2]
         if value.shape != point.shape[1:]:
             raise ValueError(
-                f"function must map points (C, ...) to values (...), but it took {tuple(point.shape)} to {tuple(value.shape)}."
+                f"function must map points (C, ...) to values (...), "
+                f"but it took {tuple(point.shape)} to {tuple(value.shape)}."
             )
         return value[None], pull(torch.ones_like(value))[0]

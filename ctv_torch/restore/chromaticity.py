@@ -31,7 +31,7 @@ def denoise_cb(image: Tensor, weight: Tensor, model: Model, options: Options) ->
     model, size = replace(model, color_space="rgb", bounds=None), length(image, 1)
     trust, strength = (size / white) ** (2 if squares else 1) + _LEAST_TRUST, weight / (white if squares else 1)
     energy = assemble(_on_sphere(image), _COLOR_GAIN * strength, model, Mask(torch.tensor(False)), trust=trust)
-    # The Ginzburg–Landau step is taken in its limit, a projection. Alternating further changes the PSNR by under 0.01 dB.
+    # The Ginzburg–Landau step is taken in its limit, a projection. Alternating further makes no visible change.
     color = _on_sphere(minimiser(energy, replace(options, data_range=2)))
     brightness = (image * color).sum(1, keepdim=True)
     brightness = minimiser(assemble(brightness, _BRIGHTNESS_GAIN * weight, model), options)

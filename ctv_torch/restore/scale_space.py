@@ -43,7 +43,7 @@ def inverse_scale_space(
 ) -> list[ImageT]:
     """Denoise again and again, each time with all that was removed added back. Return the images, coarse to fine.
 
-    Each has the type, shape and dtype of `image`. They regain the contrast that `denoise` loses before they regain noise.
+    Each has the type, shape and dtype of `image`. They regain contrast before they regain noise.
 
     Args:
         weight: Several times what `denoise` would take. A larger one gives more and finer steps.

@@ -255,7 +255,7 @@ def choose_scheme(energy: Energy, scale: Tensor) -> Scheme:
 
 
 def is_pointwise(energy: Energy) -> bool:
-    """Whether the data term and the bounds have a joint prox in closed form. A length over channels and bounds don't."""
+    """Whether the data term and the bounds have a joint prox in closed form. With "l21" they don't."""
     return energy.forward is None and not (energy.fidelity == "l21" and energy.bounds)
 
 

@@ -82,6 +82,13 @@ def test_noise_that_crosses_the_cut_is_removed(manifold, period, method):
     assert wrapped(result - clean).std() < period / 20 / 3
 
 
+@pytest.mark.parametrize(("energy", "weight"), [("l2", 1), ("l2", 8), ("l2", 40), ("tv", 0.3), ("tv", 2)])
+def test_the_iteration_settles_around_a_vortex(energy, weight):
+    whorl = np.arctan2(*np.mgrid[:24, :24] - 11.3) + np.random.default_rng(0).normal(0, 0.3, (24, 24))
+    result = denoise(whorl, "circle", weight, energy=energy, max_iter=5000)
+    assert np.cos(np.diff(result)).mean() > 0.97 > np.cos(np.diff(whorl)).mean()
+
+
 def test_a_torus():
     def function(x):
         return (x[:2].norm(dim=0) - 2).square() + x[2].square() - 1
