@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ctv_torch import flows, manifolds, models, nn, operators, training
+    from ctv_torch import flows, manifolds, models, nn, operators
+    from ctv_torch import training as training
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
     from ctv_torch.operators.grid import divergence, gradient
@@ -51,7 +52,6 @@ __all__ = [
     "reconstruct",
     "solve",
     "total_variation",
-    "training",
 ]
 
 _HOMES = {
@@ -81,7 +81,7 @@ _HOMES = {
 if not TYPE_CHECKING:  # A type checker should report a misspelt name, not accept it as dynamic.
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in (*__all__, "training"):  # That one needs an extra, so `import *` leaves it out.
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
         globals()[name] = getattr(module, name) if name in _HOMES else module

@@ -33,7 +33,7 @@ def described(name, value):
         yield from (f"{name} has {item}" for item in value)
     if inspect.isclass(value):
         for member, method in inspect.getmembers(value):
-            ours = getattr(getattr(method, "fget", method), "__module__", "").startswith("ctv_torch")
+            ours = str(getattr(getattr(method, "fget", method), "__module__", "")).startswith("ctv_torch")
             if ours and (member in ("__init__", "__call__") or not member.startswith("_")):
                 yield from described(f"{name}.{member}", method)
         yield from (f"{name} field {place} {field}" for place, field in enumerate(getattr(value, "_fields", ())))

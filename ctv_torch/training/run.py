@@ -58,6 +58,8 @@ class Run(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         source = self._source
+        if not self._text.strip():
+            raise ValueError(f"{source}: the config is empty.")
         try:
             config = parser.parse_string(self._text)
             source = "the command line"

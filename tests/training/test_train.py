@@ -187,6 +187,7 @@ def test_a_config_from_windows_loads(encoding, capfd):
         (CONFIG.replace("ctvnet", "unet"), [], "architecture must be one of"),
         (CONFIG.replace("1e-2", "fast"), [], "learning_rate"),
         ("model: [", [], "tiny.yaml"),
+        ("", [], "tiny.yaml: the config is empty"),
         ("just words", [], "tiny.yaml"),
     ],
     ids=lambda value: "" if "\n" in value else str(value),
