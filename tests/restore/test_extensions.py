@@ -115,7 +115,8 @@ def test_each_model_denoises_a_photograph_with_its_automatic_weight(options):
     ids=str,
 )
 def test_gradients(options):
-    assert_gradients(lambda x, w: ctv.denoise(x, w, norm="l221", tol=0, max_iter=300, **options), IMAGE, 0.03)
+    options = options | {"norm": "l221", "tol": 0, "max_iter": 1200 if "fidelity" in options else 300}
+    assert_gradients(lambda x, w: ctv.denoise(x, w, **options), IMAGE, 0.03)
 
 
 def test_one_chromaticity_stays_and_black_pixels_are_finite():

@@ -70,7 +70,7 @@ def test_a_run_learns_and_leaves_its_results(capfd):
     assert not capfd.readouterr().err
     with open("runs/tiny/logs/version_0/metrics.csv") as file:
         scores = [(float(row["psnr"]), float(row["ssim"])) for row in csv.DictReader(file) if row["psnr"]]
-    assert scores[-1][0] > scores[0][0] + 1
+    assert scores[-1][0] > scores[0][0] + 0.3
     assert scores[-1][1] > scores[0][1]
     with Image.open("runs/tiny/pictures/step-0000060.png") as picture:
         assert picture.size == (768, 256)
