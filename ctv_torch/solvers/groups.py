@@ -166,9 +166,9 @@ class AdaptiveGroup:
             for count, total in sorted(set(zip(iterations.tolist(), totals, strict=True))):
                 run.advance(count, total, iterations == count)
             at = run.state()
-        return image + fixed_point.perturbation(
-            functools.partial(scheme.step, balance=run.column(run.balance)), at, totals
-        )
+        # Once a run has converged, rounding can drive its balance to where the adjoint would hardly move.
+        balance = run.column(run.balance.clip(scheme.balance / 4, 4 * scheme.balance))
+        return image + fixed_point.perturbation(functools.partial(scheme.step, balance=balance), at, totals)
 
 
 def denoising_groups(

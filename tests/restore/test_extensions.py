@@ -115,7 +115,7 @@ def test_each_model_denoises_a_photograph_with_its_automatic_weight(options):
     ids=str,
 )
 def test_gradients(options):
-    options = options | {"norm": "l221", "tol": 0, "max_iter": 1200 if "fidelity" in options else 300}
+    options = options | {"norm": "l221", "tol": 0, "max_iter": 300}
     assert_gradients(lambda x, w: ctv.denoise(x, w, **options), IMAGE, 0.03)
 
 

@@ -203,6 +203,16 @@ def test_gradients_reach_data_weight_and_kernel(task, backward):
     assert_gradients(restore, torch.rand(1, 3, 5, 6), 0.02, [[0.3, 2], [0.5, 0.1]])
 
 
+@pytest.mark.parametrize("model", [{"fidelity": "osv"}, {"solver": "adaptive-pdhg"}, {"fidelity": "l21"}], ids=str)
+def test_iterating_long_past_convergence_does_not_spoil_implicit_gradients(model):
+    def gradient(**options):
+        x = photograph(5, 6, 0.15, torch.float64).requires_grad_()
+        result = ctv.denoise(x, 0.5 if "l21" in model.values() else 0.03, norm="l221", **model, **options)
+        return torch.autograd.grad((result * x.detach().flip(3)).sum(), x)[0]
+
+    assert rms(gradient(tol=0, max_iter=800), gradient(tol=1e-6)) < 5e-3
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
