@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctv_torch.solvers.backends import kernel_batch, with_fused_projection
 from ctv_torch.solvers.runs import bound_from_gaps, on_host
-from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, Pointwise, Scheme, total
+from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, Pointwise, Scheme, total, where_samples
 
 #: In periods. Each is a quarter later than the last, so an error that falls as 1/k is four times their difference.
 _MILESTONES, _REACH = frozenset(round(8 * 1.25**k) for k in range(60)), 4
@@ -78,7 +78,7 @@ class AdaptiveRun:
         """Give the longer step to the variable that has come further, and estimate the distance that is left."""
         state, earlier, scheme = self.state(), self._milestone, self.scheme
         now = [state.image, state.dual]
-        self._milestone = [_where(active, new, old) for new, old in zip(now, earlier or now, strict=True)]
+        self._milestone = [where_samples(active, new, old) for new, old in zip(now, earlier or now, strict=True)]
         if is_first:
             return np.full(active.sum(), np.inf)
         primal, dual = (total(new - old).sqrt().view_as(scheme.scale) for new, old in zip(now, earlier, strict=True))
@@ -174,8 +174,4 @@ def keep_active(new: Iterate, old: Iterate, active: np.ndarray) -> Iterate:
     """`new` for the samples where `active`, and `old` for the others."""
     if active.all():
         return new
-    return Iterate.of(*[_where(active, x, y) for x, y in zip(new.flat(), old.flat(), strict=True)])
-
-
-def _where(active: np.ndarray, yes: Tensor, no: Tensor) -> Tensor:
-    return torch.where(torch.as_tensor(active, device=yes.device).reshape(-1, *[1] * (yes.ndim - 1)), yes, no)
+    return Iterate.of(*[where_samples(active, x, y) for x, y in zip(new.flat(), old.flat(), strict=True)])

@@ -55,9 +55,9 @@ class Model:
     beta: float = 0.0
 
     def __post_init__(self) -> None:
-        if (name := get_norm(self.norm).name) in _UNCOUPLED and check_number("beta", self.beta):
+        name = get_norm(self.norm).name
+        if check_number("beta", self.beta) and name in _UNCOUPLED:
             raise ValueError(f"beta needs a norm that couples the channels, such as 'l221', not {name!r}.")
-        check_number("beta", self.beta)
         if not isinstance(self.fidelity, Hilbert):
             check_choice("fidelity", self.fidelity, (*FIDELITIES, "osv"))
         check_choice("color_space", self.color_space, COLOR_SPACES)
@@ -77,13 +77,9 @@ class Model:
 
     def hilbert(self) -> Hilbert | None:
         """The fidelity, if it has a scalar product of its own."""
-        return (
-            self.fidelity
-            if isinstance(self.fidelity, Hilbert)
-            else osv(self.gradient())
-            if self.fidelity == "osv"
-            else None
-        )
+        if isinstance(self.fidelity, Hilbert):
+            return self.fidelity
+        return osv(self.gradient()) if self.fidelity == "osv" else None
 
     def gradient(self) -> Gradient:
         """The gradient on this grid."""

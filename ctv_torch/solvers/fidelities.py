@@ -12,7 +12,6 @@ from ctv_torch.norms.safe import length, modulus, squared
 class Fidelity(NamedTuple):
     """A data term F, in which `trust` multiplies each value's share. Zero trust marks a missing value."""
 
-    name: str
     #: Terms that sum to F.
     terms: Callable[[Tensor], Tensor]
     #: `conjugate_prox(z, step, trust)` is the prox of `step` times the convex conjugate of `trust · F`.
@@ -29,7 +28,7 @@ def _conjugate_prox_l21(z: Tensor, step: Tensor | float, trust: Tensor) -> Tenso
 
 
 FIDELITIES = {
-    "l2": Fidelity("l2", lambda r: squared(r) / 2, lambda z, step, trust: z * (trust / (trust + step))),
-    "l1": Fidelity("l1", modulus, lambda z, step, trust: z * shrinkage(modulus(z), trust)),
-    "l21": Fidelity("l21", lambda r: length(r, 1), _conjugate_prox_l21),
+    "l2": Fidelity(lambda r: squared(r) / 2, lambda z, step, trust: z * (trust / (trust + step))),
+    "l1": Fidelity(modulus, lambda z, step, trust: z * shrinkage(modulus(z), trust)),
+    "l21": Fidelity(lambda r: length(r, 1), _conjugate_prox_l21),
 }

@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.norms.safe import variation
-from ctv_torch.solvers.schemes import Iterate
+from ctv_torch.solvers.schemes import Iterate, where_samples
 
 Step = Callable[[Iterate], Iterate]
 
@@ -36,7 +36,7 @@ def perturbation(step: Step, at: Iterate, iterations: Sequence[int]) -> Tensor:
         change = [torch.zeros_like(x) for x in point]
         for turn in range(most):
             moved = _flat(step)(*[x + dx for x, dx in zip(point, change, strict=True)])
-            change = [_where(counts > turn, variation(x), dx) for x, dx in zip(moved, change, strict=True)]
+            change = [where_samples(counts > turn, variation(x), dx) for x, dx in zip(moved, change, strict=True)]
         return change[0]
     leaves = [x.requires_grad_() for x in point]
     return _Adjoint.apply(leaves, counts, most, *_flat(step)(*leaves))
@@ -61,7 +61,7 @@ class _Adjoint(torch.autograd.Function):
                 results, ctx.leaves, adjoint, retain_graph=True, materialize_grads=True
             )
             adjoint = [
-                _where(ctx.counts > turn, new, old)
+                where_samples(ctx.counts > turn, new, old)
                 for new, old in zip([image + gradient, *others], adjoint, strict=True)
             ]
         return None, None, None, *adjoint
@@ -69,7 +69,3 @@ class _Adjoint(torch.autograd.Function):
 
 def _flat(step: Step) -> Callable[..., tuple[Tensor, ...]]:
     return lambda *tensors: step(Iterate.of(*tensors)).flat()
-
-
-def _where(samples: Tensor, yes: Tensor, no: Tensor) -> Tensor:
-    return torch.where(samples.reshape(-1, *[1] * (yes.ndim - 1)), yes, no)

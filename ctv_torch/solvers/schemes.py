@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -262,3 +263,8 @@ def is_pointwise(energy: Energy) -> bool:
 def total(x: Tensor) -> Tensor:
     """Each sample's squared length, `(B, 1, ...)`."""
     return squared(x).sum(tuple(range(1, x.ndim)), keepdim=True)
+
+
+def where_samples(chosen: Tensor | np.ndarray, yes: Tensor, no: Tensor) -> Tensor:
+    """`yes` for the samples where `chosen` `(B,)`, and `no` for the others."""
+    return torch.where(torch.as_tensor(chosen, device=yes.device).reshape(-1, *[1] * (yes.ndim - 1)), yes, no)
