@@ -12,17 +12,44 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def writing(path: Path, *, overwrite: bool) -> Iterator[BinaryIO]:
-    """Open a hidden file that becomes `path` if the block succeeds, and vanishes if it fails."""
+    """Open a file that becomes `path` if the block succeeds, and vanishes if it fails.
+
+    Until then it has no name where the system allows that, so that even a kill leaves nothing. Elsewhere it is hidden.
+    """
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as file:
+        unnamed = _unnamed(path.parent)
+        with unnamed or partial.open("x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+            if unnamed:
+                _name(unnamed, partial)
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
         if path.exists():
             shutil.copymode(path, partial)
         os.replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _unnamed(folder: Path) -> BinaryIO | None:
+    flag = getattr(os, "O_TMPFILE", None)
+    try:
+        return open(folder, "r+b", opener=lambda name, flags: os.open(name, flags | flag, 0o666)) if flag else None
+    except OSError:
+        return None
+
+
+def _name(file: BinaryIO, path: Path) -> None:
+    try:
+        # Only with a descriptor does Python make the call that follows the link. The absolute path overrides it.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        file.seek(0)
+        with path.open("xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())

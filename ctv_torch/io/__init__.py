@@ -1,3 +1,7 @@
-"""PNG and JPEG files, for the commands. Nothing here is public yet."""
+"""Image files, with their depth, alpha and metadata. This doesn't import PyTorch."""
 
-__all__: list[str] = []
+from ctv_torch.io.picture import FormatWarning, ImageFileError, Picture
+from ctv_torch.io.reading import read
+from ctv_torch.io.writing import write
+
+__all__ = ["FormatWarning", "ImageFileError", "Picture", "read", "write"]

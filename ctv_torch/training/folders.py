@@ -11,8 +11,9 @@ import skimage.data
 from lightning.pytorch.utilities import rank_zero_only
 from PIL import Image
 
-from ctv_torch.io.picture import ImageFileError
-from ctv_torch.io.read import read
+from ctv_torch.io import ImageFileError
+from ctv_torch.io.formats import BY_SUFFIX
+from ctv_torch.io.photographs import read_photograph
 from ctv_torch.restore.measure import estimate_noise
 
 #: Images beyond this many bytes are read from their files each time.
@@ -35,7 +36,7 @@ class Example:
 
     def images(self) -> list[np.ndarray]:
         """The pixels."""
-        return self.kept or [_pixels(path) for path in self.paths]
+        return self.kept or [read_photograph(path) for path in self.paths]
 
 
 def photographs() -> list[Example]:
@@ -45,12 +46,11 @@ def photographs() -> list[Example]:
 
 def examples_in(folder: Path, noisy_folder: Path | None, patch_size: int) -> list[Example]:
     """Every usable image in a folder and those inside it. Each of the others is named in a warning."""
-    files = _files(folder)
-    groups = [(file,) for file in files] if noisy_folder is None else _pairs(folder, noisy_folder)
+    groups = [(file,) for file in _files(folder)] if noisy_folder is None else _pairs(folder, noisy_folder)
     examples, budget = [], _MEMORY_BYTES
     for paths in groups:
         try:
-            images = [_pixels(path) for path in paths]
+            images = [read_photograph(path) for path in paths]
         except ImageFileError as error:
             _skip(str(error))
             continue
@@ -88,7 +88,7 @@ def _pairs(*folders: Path) -> list[tuple[Path, ...]]:
     named: list[dict[Path, Path]] = [{}, {}]
     for folder, files in zip(folders, named, strict=True):
         for file in _files(folder):
-            if file.suffix.lower() not in Image.registered_extensions():
+            if file.suffix.lower() not in (*Image.registered_extensions(), *BY_SUFFIX):
                 _skip(f"{file}: not an image")
             elif (other := files.setdefault(file.relative_to(folder).with_suffix(""), file)) != file:
                 raise ValueError(f"{other} and {file} have the same name, so they can't be paired.")
@@ -96,10 +96,6 @@ def _pairs(*folders: Path) -> list[tuple[Path, ...]]:
         if alone := [file for name, file in files.items() if name not in others]:
             raise ValueError(f"{alone[0]} has no image of the same name in {there} ({len(alone)} unmatched).")
     return [(file, named[1][name]) for name, file in named[0].items()]
-
-
-def _pixels(path: Path) -> np.ndarray:
-    return read(path).grey_or_rgb()
 
 
 @rank_zero_only

@@ -7,8 +7,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import RichProgressBar
 
-from ctv_torch.io.picture import Picture
-from ctv_torch.io.write import write
+from ctv_torch.io import write
 
 
 class StepBar(RichProgressBar):
@@ -40,4 +39,4 @@ class Pictures(Callback):
             row = torch.cat([batch["degraded"], outputs, batch["clean"]], 3)[0].permute(1, 2, 0).float()
             pixels = (255 * row.nan_to_num().clamp(0, 1)).round().byte().contiguous().cpu().numpy()
             self._folder.mkdir(parents=True, exist_ok=True)
-            write(self._folder / f"step-{trainer.global_step:07}.png", Picture(pixels), overwrite=True)
+            write(self._folder / f"step-{trainer.global_step:07}.png", pixels)
