@@ -9,9 +9,10 @@ from torch import Tensor
 from ctv_torch.flows import velocities
 from ctv_torch.flows.geometry import Geometry
 from ctv_torch.inputs.checks import check_choice, check_count, check_number, extremes
-from ctv_torch.inputs.images import ChannelAxis, ImageT, real_image
+from ctv_torch.inputs.images import ImageT, real_image
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.noise import measure_noise
+from ctv_torch.inputs.noise import noise_levels
 from ctv_torch.norms.safe import length, quotient
 
 #: Each flow's default threshold, in units of the noise.
@@ -95,5 +96,5 @@ def _diffusion(model: str, phi: str) -> Callable[[Geometry], Tensor] | None:
 def _noise(batch: Tensor) -> Tensor:
     """Each sample's noise level, `(B, 1, 1, 1)`, which is positive. It is a constant to autograd."""
     low, high = extremes(batch)
-    level = batch.new_tensor([measure_noise(sample).level for sample in batch]).maximum(_LEAST_NOISE * (high - low))
+    level = noise_levels(batch).maximum(_LEAST_NOISE * (high - low))
     return level.masked_fill(level == 0, 1).reshape(-1, 1, 1, 1)

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ctv_torch.flows.geometry import Geometry
 from ctv_torch.inputs.checks import check_choice, check_number
-from ctv_torch.inputs.images import ChannelAxis, UserImage, real_image
+from ctv_torch.inputs.images import UserImage, real_image
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.norms.safe import root, unit_scale
 
 

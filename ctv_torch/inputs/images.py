@@ -1,85 +1,39 @@
 """Tensors, NumPy arrays and PIL images in any layout, as a float batch `(B, C, *space)` and back."""
 
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, Literal, TypeVar
+import sys
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from ctv_torch.inputs import scratch
 from ctv_torch.inputs.checks import broadcasts, check_finite, check_spatial_dims, computing_dtype
+from ctv_torch.inputs.layouts import ChannelAxis, Layout
 from ctv_torch.inputs.weights import Weight, weight_tensor
 
 ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image.Image)
-ChannelAxis = int | Literal["auto"] | None
 
 _SMALL_INTEGERS = (torch.uint8, torch.int8, torch.uint16, torch.int16)
 _PIL_MODES = ("L", "LA", "RGB", "RGBA", "CMYK", "YCbCr", "F", "I;16", "I;16L", "I;16B")
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where an image keeps its batch and channel axes."""
+class ImageView:
+    """An image as the user gave it, checked but not yet read, so that a large one can be taken in pieces.
 
-    spatial_dims: int
-    batched: bool
-    channel_axis: int | None
+    Attributes:
+        pixels: A view of it as `(B, C, *space)`, in its own dtype and library.
+        outline: Zeros that take no memory, with that shape and the dtype and device to compute in.
+        differentiable: Whether a result can carry gradients.
+    """
 
-    @classmethod
-    def of(cls, shape: tuple[int, ...], channel_axis: ChannelAxis, spatial_dims: int, *, tensor: bool) -> "Layout":
-        """Read the layout from the shape and the user's arguments."""
-        rank = len(shape)
-        if isinstance(channel_axis, str) and channel_axis == "auto":
-            axis = None if rank <= spatial_dims else rank - spatial_dims - 1 if tensor else rank - 1
-            if rank == 3 and spatial_dims == 2:
-                _refuse_mirrored(shape, tensor)
-        elif channel_axis is None:
-            axis = None
-        elif isinstance(channel_axis, bool) or not isinstance(channel_axis, Integral):
-            error = ValueError if isinstance(channel_axis, str) else TypeError
-            raise error(f"channel_axis must be 'auto', an integer or None, not {channel_axis!r}.")
-        elif -rank <= int(channel_axis) < rank:
-            axis = int(channel_axis) % rank
-        else:
-            raise ValueError(f"channel_axis={channel_axis} is out of range for an image of shape {shape}.")
-        batch_axes = rank - spatial_dims - (axis is not None)
-        if batch_axes not in (0, 1):
-            raise ValueError(
-                f"image has shape {shape}, which does not fit spatial_dims={spatial_dims} and "
-                f"channel_axis={channel_axis!r}. It needs {spatial_dims} spatial axes, besides at most one "
-                "for the channels and one for the batch."
-            )
-        return cls(spatial_dims, batch_axes == 1, axis)
-
-    @property
-    def rank(self) -> int:
-        """The number of axes of an image in this layout."""
-        return self.spatial_dims + self.batched + (self.channel_axis is not None)
-
-    def to_batch(self, tensor: Tensor) -> Tensor:
-        """View `tensor` as `(B, C, *space)`."""
-        axis = int(self.batched)
-        tensor = tensor.unsqueeze(axis) if self.channel_axis is None else tensor.movedim(self.channel_axis, axis)
-        return tensor if self.batched else tensor[None]
-
-    def from_batch(self, batch: Tensor) -> Tensor:
-        """View `(B, C, *space)` in this layout."""
-        axis = int(self.batched)
-        tensor = batch if self.batched else batch.squeeze(0)
-        return tensor.squeeze(axis) if self.channel_axis is None else tensor.movedim(axis, self.channel_axis)
-
-
-class UserImage:
-    """An image as the user gave it. `batch` is what to compute on, and `restore` returns a result in kind."""
-
-    def __init__(self, image: Any, channel_axis: ChannelAxis, spatial_dims: int) -> None:
+    def __init__(self, image: Any, channel_axis: ChannelAxis, spatial_dims: int, device: str | None = None) -> None:
         self._image = image
-        pixels = _as_tensor(image)
+        pixels = _pixels(image)
         shape = tuple(pixels.shape)
-        self._dtype, self._integer = pixels.dtype, pixels.dtype in _SMALL_INTEGERS
-        #: Whether the result can carry gradients.
+        self._dtype = _dtype(pixels)
+        self._integer = self._dtype in _SMALL_INTEGERS
         self.differentiable = isinstance(image, Tensor) and not self._integer
         if isinstance(image, Image.Image):
             if spatial_dims != 2:
@@ -90,20 +44,25 @@ class UserImage:
         else:
             spatial_dims = check_spatial_dims(spatial_dims)
             self.layout = Layout.of(shape, channel_axis, spatial_dims, tensor=isinstance(image, Tensor))
-        if pixels.numel() == 0:
+        if 0 in shape:
             raise ValueError(f"image is empty: it has shape {shape}.")
         if isinstance(image, Image.Image) and image.mode in ("LA", "RGBA"):
             pixels = pixels[..., :-1]
-        self.batch = self.layout.to_batch(pixels).to(computing_dtype(self._dtype))
-        if self._integer:
-            self.batch /= torch.iinfo(self._dtype).max
+        self.pixels = self.layout.to_batch(pixels)
+        place = device or (image.device if isinstance(image, Tensor) else "cpu")
+        self.outline = torch.zeros((), dtype=computing_dtype(self._dtype), device=place).expand(self.pixels.shape)
+
+    def load(self, index: tuple[slice, ...] = ()) -> Tensor:
+        """The pixels, or a part of them, as floats to compute on."""
+        batch = _as_tensor(self.pixels[index] if index else self.pixels).to(self.outline.device, self.outline.dtype)
+        return batch.div_(torch.iinfo(self._dtype).max) if self._integer else batch
 
     def weight(self, weight: Weight) -> Tensor:
         """Return `weight` as `(1,)`, `(B,)` or a map with batch and channel axes."""
-        tensor = weight_tensor(weight, self.batch)
+        tensor = weight_tensor(weight, self.outline)
         tensor = tensor if self.differentiable else tensor.detach()
-        samples, _, *space = self.batch.shape
-        like_image = self.layout.from_batch(self.batch[:, :1]).shape
+        samples, _, *space = self.outline.shape
+        like_image = self.layout.from_batch(self.outline[:, :1]).shape
         if tensor.ndim == 0:
             return tensor[None]
         if tensor.shape == like_image:
@@ -122,13 +81,13 @@ class UserImage:
 
     def mask(self, missing: Tensor) -> Tensor:
         """Return booleans that are shaped like the space, or laid out like the image, as `(B or 1, C or 1, *space)`."""
-        space, full = tuple(self.batch.shape[2:]), tuple(self.layout.from_batch(self.batch).shape)
-        missing = missing.to(self.batch.device)
+        space, full = tuple(self.outline.shape[2:]), tuple(self.layout.from_batch(self.outline).shape)
+        missing = missing.to(self.outline.device)
         if missing.shape == space:
             return missing[None, None]
         if missing.ndim == self.layout.rank:
             mask = self.layout.to_batch(missing)
-            if mask.shape[2:] == space and broadcasts(mask.shape, self.batch.shape):
+            if mask.shape[2:] == space and broadcasts(mask.shape, self.outline.shape):
                 return mask
         raise ValueError(
             f"missing has shape {tuple(missing.shape)}, but must be {space}, or {full} with one channel or all."
@@ -137,28 +96,46 @@ class UserImage:
     def per_sample(self, values: Tensor) -> Any:
         """Return `(B,)` values as a scalar if the image has no batch axis, and in NumPy unless it is a tensor."""
         value = values if self.layout.batched else values[0]
-        return value if isinstance(self._image, Tensor) else value.numpy()[()]
+        return value if isinstance(self._image, Tensor) else value.cpu().numpy()[()]
 
     def restore_float(self, batch: Tensor) -> Any:
         """Return `batch` in the image's layout, as floats even if that holds integers, and in NumPy for a PIL image."""
         pixels = self.layout.from_batch(batch if self._integer else batch.to(self._dtype))
-        return pixels if isinstance(self._image, Tensor) else pixels.numpy()
+        return pixels if isinstance(self._image, Tensor) else pixels.cpu().numpy()
 
     def restore(self, batch: Tensor) -> Any:
         """Return `batch`, which may be overwritten, with the image's type, layout and dtype."""
+        return self.in_kind(self.stored(batch))
+
+    def stored(self, batch: Tensor) -> Any:
+        """The inverse of `load`. `batch` may be overwritten."""
         if self._integer:
             limits = torch.iinfo(self._dtype)
             batch = batch.mul_(limits.max).round_().clamp_(limits.min, limits.max)
-        pixels = self.layout.from_batch(batch.to(self._dtype))
         if isinstance(self._image, Tensor):
+            return batch.to(self._dtype)
+        return batch.to("cpu", self._dtype).numpy().astype(self.pixels.dtype, copy=False)
+
+    def in_kind(self, pixels: Any) -> Any:
+        """Return an array like `self.pixels` with the image's type and layout."""
+        pixels = self.layout.from_batch(pixels)
+        if not isinstance(self._image, Image.Image):
             return pixels
-        if isinstance(self._image, np.ndarray):
-            return pixels.numpy().astype(self._image.dtype, copy=False)
         original = np.array(self._image)
-        original[np.s_[..., :-1] if self._image.mode in ("LA", "RGBA") else ...] = pixels.numpy()
+        original[np.s_[..., :-1] if self._image.mode in ("LA", "RGBA") else ...] = pixels
         result = Image.frombytes(self._image.mode, self._image.size, original.tobytes())
         result.info.update(self._image.info)
         return result
+
+
+class UserImage(ImageView):
+    """An image that is read at once. `batch` is what to compute on, and `restore` returns a result in kind."""
+
+    def __init__(self, image: Any, channel_axis: ChannelAxis, spatial_dims: int) -> None:
+        if is_dask(image):
+            raise TypeError("image is a Dask array, which only denoise and deblur take. Pass image.compute().")
+        super().__init__(image, channel_axis, spatial_dims)
+        self.batch = self.load()
 
 
 def real_image(image: Any, channel_axis: ChannelAxis) -> UserImage:
@@ -170,49 +147,52 @@ def real_image(image: Any, channel_axis: ChannelAxis) -> UserImage:
     return given
 
 
-def _refuse_mirrored(shape: tuple[int, ...], tensor: bool) -> None:
-    """Refuse a colour image that is laid out in the other library's way."""
-    first, _, last = shape
-    if tensor and last in (3, 4) and first > last:
-        raise ValueError(
-            f"image has shape {shape}, but tensors are channels-first. Pass channel_axis=-1, "
-            f"or channel_axis=0 if it does have {first} channels."
-        )
-    if not tensor and first in (3, 4) and last > first:
-        raise ValueError(
-            f"image has shape {shape}, but NumPy arrays are channels-last. Pass channel_axis=0, "
-            f"or channel_axis=-1 if it does have {last} channels."
-        )
+def is_dask(image: object) -> bool:
+    """Whether `image` is a Dask array. Nobody has one without having imported Dask."""
+    if isinstance(image, (Tensor, np.ndarray)):
+        return False
+    return isinstance(image, getattr(sys.modules.get("dask.array"), "Array", ()))
 
 
-def _as_tensor(image: object) -> Tensor:
-    """The image's pixels in their own dtype, without a copy where PyTorch can share the memory."""
+def _pixels(image: Any) -> Any:
     if isinstance(image, Image.Image):
         if image.mode not in _PIL_MODES:
             target = {"1": "L", "I": "I;16"}.get(image.mode, "RGBA" if image.has_transparency_data else "RGB")
             error = TypeError if image.mode in ("1", "I") else ValueError
             raise error(f"image has PIL mode {image.mode!r}, which can't be denoised. Pass image.convert({target!r}).")
-        image = np.array(image)
+        return np.array(image)
     if isinstance(image, np.ndarray):
         if np.ma.is_masked(image):
             raise ValueError("image has masked values. Fill them first, for example with image.filled(0).")
-        if image.dtype.kind not in "iufc" or image.real.dtype.itemsize > 8:
-            raise _dtype_error(image.dtype, "image.astype('float32')")
-        shareable = all(stride >= 0 and stride % image.itemsize == 0 for stride in image.strides)
-        if not (shareable and image.flags.writeable and image.flags.aligned and image.dtype.isnative):
-            image = np.array(image, dtype=image.dtype.newbyteorder("="), order="C")
-        tensor, conversion = torch.from_numpy(image), "image.astype('float32')"
-    elif isinstance(image, Tensor):
-        tensor, conversion = image, "image.float()"
-    else:
+        return np.asarray(image)
+    if not (isinstance(image, Tensor) or is_dask(image)):
         raise TypeError(f"image must be a torch.Tensor, a NumPy array or a PIL image, not {type(image).__name__}.")
-    if not (tensor.is_floating_point() or tensor.is_complex() or tensor.dtype in _SMALL_INTEGERS):
-        raise _dtype_error(image.dtype, conversion)
-    return tensor
+    if is_dask(image) and np.isnan(image.size):
+        raise ValueError("image has chunks of unknown size. Call image.compute_chunk_sizes() first.")
+    return image
 
 
-def _dtype_error(dtype: object, conversion: str) -> TypeError:
-    return TypeError(
-        f"image has dtype {dtype}, but must hold floats or integers of up to 16 bits. "
-        f"Convert it with {conversion}, and give the weight on the scale of its values."
-    )
+def _dtype(pixels: Any) -> torch.dtype:
+    """PyTorch's name for the pixels' dtype, if they can be restored."""
+    dtype = pixels.dtype
+    if not isinstance(pixels, Tensor):
+        known = dtype.kind in "iufc" and np.zeros(0, dtype).real.itemsize <= 8
+        dtype = getattr(torch, dtype.name) if known else torch.bool
+    if not (dtype.is_floating_point or dtype.is_complex or dtype in _SMALL_INTEGERS):
+        conversion = "image.float()" if isinstance(pixels, Tensor) else "image.astype('float32')"
+        raise TypeError(
+            f"image has dtype {pixels.dtype}, but must hold floats or integers of up to 16 bits. "
+            f"Convert it with {conversion}, and give the weight on the scale of its values."
+        )
+    return dtype
+
+
+def _as_tensor(pixels: Tensor | np.ndarray) -> Tensor:
+    """The pixels in their own dtype, without a copy where PyTorch can share the memory."""
+    if isinstance(pixels, Tensor):
+        return pixels
+    array = scratch.loaded(pixels)
+    shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (shareable and array.flags.writeable and array.flags.aligned and array.dtype.isnative):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="))
+    return torch.from_numpy(array)

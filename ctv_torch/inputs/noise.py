@@ -1,13 +1,16 @@
 """How much noise and how much texture an image has. Each function takes one real sample `(C, *space)`."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-#: The side of a block at half resolution, and the share of the blocks on which noise is measured.
+#: The side of a block in the half-resolution bands, and the share of the blocks on which noise is measured.
 _BLOCK, _FLATTEST = 6, 0.1
+#: The side of a block in pixels, and how many pixels beyond it are read.
+BLOCK_PIXELS, BLOCK_REACH = 4 * _BLOCK, 4
 
 
 class Noise(NamedTuple):
@@ -31,42 +34,93 @@ class Noise(NamedTuple):
         return math.sqrt(max((self.detail / level) ** 2 - 1, 0))
 
 
+class _Blocks(NamedTuple):
+    """For each block: its activity, whether it is unclipped, and its RMS noise at both scales. Then the whole's detail."""
+
+    activity: Tensor
+    unclipped: Tensor
+    fine: Tensor
+    coarse: Tensor
+    detail: Tensor
+
+
+class NoiseSamples(NamedTuple):
+    """What is kept of one piece of an image to measure the noise of all of it."""
+
+    channels: _Blocks
+    colors: _Blocks | None
+
+    @classmethod
+    def of(cls, piece: Tensor) -> "NoiseSamples":
+        """A piece starts at a multiple of `BLOCK_PIXELS`, and has `BLOCK_REACH` pixels of the next."""
+        return cls(_blocks(piece), _blocks(piece - piece.mean(0)) if len(piece) > 1 else None)
+
+
 def measure_noise(image: Tensor) -> Noise:
-    """Measure the noise. Texture is coarse too, but mostly grey, so a correlation must also show in the colours."""
+    """Measure the noise."""
     noise = _measure_bands(image)
-    if noise.correlation and len(image) > 1:
-        colors = _measure_bands(image - image.mean(0))
-        if colors.fine > noise.fine / 20:
-            return noise._replace(correlation=min(noise.correlation, colors.correlation))
-    return noise
+    return (
+        _checked_in_color(noise, _measure_bands(image - image.mean(0)))
+        if noise.correlation and len(image) > 1
+        else noise
+    )
+
+
+def measure_noise_in_pieces(pieces: Sequence[NoiseSamples]) -> Noise:
+    """What `measure_noise` gives for the image that the pieces form."""
+    noise = _in_flattest([piece.channels for piece in pieces])
+    colors = [piece.colors for piece in pieces if piece.colors]
+    return _checked_in_color(noise, _in_flattest(colors)) if colors else noise
+
+
+def noise_levels(batch: Tensor) -> Tensor:
+    """The level of each sample's noise: `(B, C, *space) -> (B,)`."""
+    return batch.real.new_tensor([measure_noise(sample).level for sample in batch])
+
+
+def _checked_in_color(noise: Noise, colors: Noise) -> Noise:
+    """Texture is coarse too, but mostly grey, so a correlation must also show in the colours."""
+    shows = colors.fine > noise.fine / 20
+    return noise._replace(correlation=min(noise.correlation, colors.correlation)) if shows else noise
 
 
 def _measure_bands(image: Tensor) -> Noise:
-    """Measure Haar bands on the flattest blocks.
+    if math.prod(max(size // 4, 1) for size in image.shape[1:]) >= 16:
+        return _in_flattest([_blocks(image)])
+    _, *fine = _haar(real_channels(image.detach()))  # Too small for blocks.
+    level = float(fine[-1].abs().median()) / 0.6745 if fine else 0
+    return Noise(level, level, level)
 
-    The blocks are ranked by other bands than are measured. For white noise those are independent, so the choice doesn't
-    bias the result.
+
+def _blocks(image: Tensor) -> _Blocks:
+    """Measure Haar bands on each block.
+
+    The activity comes from other bands than the noise. For white noise those are independent, so choosing the flattest
+    blocks doesn't bias the result.
     """
     image, peak = real_channels(image.detach()), float(image.detach().abs().amax())
     smooth, *fine = _haar(image / (peak or 1))
     smoother, *coarse = _haar(smooth)
-    if smoother[0].numel() < 16:  # Too small for blocks.
-        level = peak * float(fine[-1].abs().median()) / 0.6745 if fine else 0
-        return Noise(level, level, level)
     crossed, measured = (coarse[-1:], coarse[:-1]) if len(coarse) > 1 else ([], coarse)
     slopes = [smoother.diff(dim=axis, append=smoother.narrow(axis, -1, 1)) / 2 for axis in range(1, image.ndim)]
     activity = _block_means(torch.stack([*crossed, *slopes]).square().sum(0))
     finest = _block_means(_halved_sum(fine[-1].square())) / 2 ** sum(size > 1 for size in fine[-1].shape[1:])
-    # A block that is clipped or painted has no noise, and says nothing about the others.
     extreme = _halved_sum(_halved_sum(((image == image.amax()) | (image == image.amin())).to(image.dtype)))
-    usable = (finest > 0) & (_block_means((extreme > 1).to(image.dtype)) < 0.5)
+    unclipped = _block_means((extreme > 1).to(image.dtype)) < 0.5
+    half, detail = _block_means(torch.cat(measured).square()), torch.cat(measured).abs().mean() * math.sqrt(math.pi / 2)
+    activity, finest, half = (peak * square.cpu().double().sqrt() for square in (activity, finest, half))
+    return _Blocks(activity, unclipped.cpu(), finest, half, (peak * detail.cpu().double()).expand(len(activity)))
+
+
+def _in_flattest(pieces: Sequence[_Blocks]) -> Noise:
+    blocks = _Blocks(*map(torch.cat, zip(*pieces, strict=True)))
+    # A block that is clipped or painted has no noise, and says nothing about the others.
+    usable = (blocks.fine > 0) & blocks.unclipped
     usable |= usable.sum() < len(usable) / 20
     count = min(max(round(_FLATTEST * int(usable.sum())), 8), int(usable.sum()))
-    flattest = activity.masked_fill(~usable, math.inf).topk(count, largest=False).indices
-    half = _block_means(torch.cat(measured).square())
-    detail = torch.cat(measured).abs().mean() * math.sqrt(math.pi / 2)
-    noise = Noise(*(peak * float(x) for x in (finest[flattest].mean().sqrt(), half[flattest].mean().sqrt(), detail)))
-    return noise._replace(correlation=min(max(noise.coarse / noise.fine / 1.25 - 1, 0), 1)) if noise.fine else noise
+    flattest = blocks.activity.masked_fill(~usable, math.inf).topk(count, largest=False).indices
+    fine, coarse = (math.hypot(*band[flattest].tolist()) / count**0.5 for band in (blocks.fine, blocks.coarse))
+    return Noise(fine, coarse, float(blocks.detail.mean()), min(max(coarse / fine / 1.25 - 1, 0), 1) if fine else 0)
 
 
 def impulse_share(image: Tensor) -> float:

@@ -12,7 +12,8 @@ from scipy import optimize
 from torch import Tensor
 
 from ctv_torch.inputs.checks import check_choice, check_finite, check_number, extremes
-from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.manifolds.graphs import Graph, Grid

@@ -8,15 +8,21 @@ import torch
 from torch import Tensor, nn
 
 from ctv_torch.inputs.checks import broadcasts, check_batch, computing_dtype
-from ctv_torch.inputs.noise import measure_noise
+from ctv_torch.inputs.images import ImageView
+from ctv_torch.inputs.modes import needs_plain_operations
+from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight, weight_tensor
+from ctv_torch.models.pieces import Inference, Scene
 from ctv_torch.norms.safe import root, unit_scale
 from ctv_torch.operators.grid import gradient
+from ctv_torch.restore.pieces.tiled import Tiler
 
 Sigma = Weight | None
+#: Takes RGB with unit noise and zero mean and, if that is a tile, its whole image's mean squared slope `(B,)`.
+Restore = Callable[[Tensor, Tensor | None], Tensor]
 
 
-class Model(nn.Module):
+class Model(nn.Module, ABC):
     """A model that a file can describe by its `architecture` and the `settings` that it was made with."""
 
     architecture: ClassVar[str]
@@ -30,54 +36,75 @@ class Model(nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.settings.items())
 
-    def _in_noise_units(self, restore: Callable[[Tensor], Tensor], x: Tensor, levels: Tensor) -> Tensor:
-        """`restore` takes RGB with unit noise and zero mean. Other channel counts go through it as grey images."""
+    @property
+    @abstractmethod
+    def _reach(self) -> int:
+        """How many pixels tiles overlap by."""
+
+    @property
+    def _copies_held(self) -> float:
+        """How many arrays of an RGB image's size a call without gradients holds at once, at most."""
+        return 40
+
+    @abstractmethod
+    def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
+        """Restore whole images with these noise `levels` `(B, 1, 1, 1)`, or one tile of a `scene`."""
+
+    def _run(self, x: Tensor, kernel: Tensor | None, sigma: Sigma, max_memory: Memory, name: str) -> Tensor:
+        if check_batch(name, x, 2).is_complex():
+            raise TypeError(f"{name} must be real, not {x.dtype}. Restore its real and imaginary parts separately.")
         if not len(x):
             return x + 0 * sum(parameter.sum() for parameter in self.parameters())
-        rgb, colored = x.to(levels.dtype), x.shape[1] == 3
+        levels, task = None if sigma is None else _levels(sigma, x), Inference(self, kernel)
+        if torch.compiler.is_compiling() or needs_plain_operations():
+            return task(x.to(computing_dtype(x.dtype)), levels).to(x.dtype)
+        return Tiler(task, ImageView(x, 1, 2), levels, max_memory).run()
+
+    def _in_noise_units(self, restore: Restore, x: Tensor, levels: Tensor, scene: Scene | None) -> Tensor:
+        """Call `restore`. Other channel counts than three go through it as grey images."""
+        rgb, colored = x, x.shape[1] == 3
         if not colored:
             rgb, levels = rgb.flatten(0, 1)[:, None].expand(-1, 3, -1, -1), levels.repeat_interleave(x.shape[1], 0)
         # Equal channels have the same noise, and all of it lies along the grey axis.
-        grey = (rgb == rgb[:, :1]).flatten(1).all(1).reshape(-1, 1, 1, 1)
+        grey = (rgb == rgb[:, :1]).flatten(1).all(1).reshape(-1, 1, 1, 1) & (not (scene and colored) or scene.grey)
         centred = rgb - rgb.mean((2, 3), keepdim=True)
         unit = torch.where(grey, 3**0.5 * levels, levels).maximum(self._least_noise * unit_scale(centred, (1, 2, 3)))
         scaled = (centred / unit).to(next(self.parameters()).dtype)
-        change = unit * (restore(scaled) - scaled)
+        roughness = None
+        if scene:
+            roughness = ((scene.roughness.mean() if colored else scene.roughness) / unit.flatten() ** 2).to(scaled)
+        change = unit * (restore(scaled, roughness) - scaled)
         result = rgb + torch.where(grey, change.mean(1, keepdim=True), change)
-        return (result if colored else result[:, 0].reshape(x.shape)).to(x.dtype)
+        return result if colored else result[:, 0].reshape(x.shape)
 
 
 class Denoiser(Model, ABC):
     """A model that is called as `model(x, sigma)`."""
 
-    def forward(self, x: Tensor, sigma: Sigma = None) -> Tensor:
+    def forward(self, x: Tensor, sigma: Sigma = None, *, max_memory: Memory = None) -> Tensor:
         """Denoise `(B, C, H, W)`. Three channels are RGB, and any other count is taken as that many grey images.
 
         `sigma` is the noise's standard deviation in the units of `x`: a number, `(B,)`, or None to estimate it.
-        Zero returns the input.
+        Zero returns the input. `max_memory` is that of `ctv.denoise`.
         """
-        levels = noise_levels(x, sigma, "x")
-        return torch.where(levels == 0, x, self._in_noise_units(self._denoise, x, levels))
+        return self._run(x, None, sigma, max_memory, "x")
+
+    def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
+        return torch.where(levels == 0, x, self._in_noise_units(self._denoise, x, levels, scene))
 
     @abstractmethod
-    def _denoise(self, image: Tensor) -> Tensor:
-        """Remove unit noise from `(B, 3, H, W)`."""
+    def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
+        """Remove unit noise from `(B, 3, H, W)`. See `Restore`."""
 
 
-def noise_levels(image: Tensor, sigma: Sigma, name: str, *, blurred: bool = False) -> Tensor:
-    """Each sample's noise level, `(B, 1, 1, 1)`. A tensor's negative values count as zero, as in the layers."""
-    if check_batch(name, image, 2).is_complex():
-        raise TypeError(f"{name} must be real, not {image.dtype}. Restore its real and imaginary parts separately.")
-    data = image.to(computing_dtype(image.dtype))
-    if sigma is None:
-        noises = [measure_noise(sample) for sample in data]
-        sigma = [noise.fine if blurred else noise.level for noise in noises]
-    levels = weight_tensor(sigma, data, "sigma")
-    if not (broadcasts(levels.shape, (len(data),)) or broadcasts(levels.shape, (len(data), 1, 1, 1))):
-        raise ValueError(f"sigma has shape {tuple(levels.shape)}. Pass a number, or one per sample {(len(data),)}.")
-    return levels.clamp_min(0).reshape(levels.numel(), 1, 1, 1).expand(len(data), 1, 1, 1)
-
-
-def log_contrast(image: Tensor) -> Tensor:
+def log_contrast(image: Tensor, roughness: Tensor | None) -> Tensor:
     """How far the gradient exceeds that of unit noise, as a logarithm: `(B, 3, H, W) -> (B,)`."""
-    return (root(gradient(image).square().flatten(1).mean(1) / 2) + 0.1).log()
+    return (root((gradient(image).square().flatten(1).mean(1) if roughness is None else roughness) / 2) + 0.1).log()
+
+
+def _levels(sigma: Weight, image: Tensor) -> Tensor:
+    """The noise levels as `(B or 1, 1, 1, 1)`. A tensor's negative values count as zero, as in the layers."""
+    levels = weight_tensor(sigma, image.new_zeros((), dtype=computing_dtype(image.dtype)), "sigma")
+    if not (broadcasts(levels.shape, (len(image),)) or broadcasts(levels.shape, (len(image), 1, 1, 1))):
+        raise ValueError(f"sigma has shape {tuple(levels.shape)}. Pass a number, or one per sample {(len(image),)}.")
+    return levels.clamp_min(0).reshape(levels.numel(), 1, 1, 1)

@@ -52,7 +52,15 @@ class CTVNet(Denoiser):
         self.banks = nn.ParameterList([first.clone() for _ in range(banks)])
         self.stages = nn.ModuleList([_Stage(filters, width, group, dilation=1 + k % 3) for k in range(stages)])
 
-    def _denoise(self, image: Tensor) -> Tensor:
+    @property
+    def _reach(self) -> int:
+        return 6 * len(self.stages)
+
+    @property
+    def _copies_held(self) -> float:
+        return 12 + 0.75 * self.settings["filters"] * (1 + (self.settings["group"] > 1)) + self.settings["width"] / 3
+
+    def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
         height, width = image.shape[2:]
         padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
         padded = functional.pad(image, padding, "reflect" if min(height, width) > _MARGIN + 1 else "replicate")

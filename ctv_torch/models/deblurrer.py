@@ -1,10 +1,15 @@
 """CTV deblurring with a learned weight, steps and colour transform."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctv_torch.models.base import Model, Sigma, log_contrast, noise_levels
+from ctv_torch.inputs.checks import check_batch
+from ctv_torch.inputs.sizes import Memory
+from ctv_torch.models.base import Model, Sigma, log_contrast
+from ctv_torch.models.pieces import Scene
 from ctv_torch.nn.reconstructor import CTVReconstructor
 from ctv_torch.operators.blur import Blur
 
@@ -27,21 +32,33 @@ class UnrolledDeblurrer(Model):
         super().__init__(norm=layer.norm, iterations=layer.iterations)
         self.layer, self.powers = layer, nn.Parameter(torch.tensor([1.0, -1.0]))
 
-    def forward(self, y: Tensor, kernel: Tensor | np.ndarray, sigma: Sigma = None) -> Tensor:
+    def forward(
+        self, y: Tensor, kernel: Tensor | np.ndarray, sigma: Sigma = None, *, max_memory: Memory = None
+    ) -> Tensor:
         """Deblur `(B, C, H, W)`. Three channels are RGB, and any other count is taken as that many grey images.
 
         `kernel` is `(h, w)`, `(C, h, w)` or `(B, C or 1, h, w)`. It is divided by its sum, and its origin is at index
         `size // 2`. `sigma` is the noise's standard deviation in the units of `y`: a number, `(B,)`, or None to
-        estimate it.
+        estimate it. `max_memory` is that of `ctv.denoise`.
         """
-        levels, given = noise_levels(y, sigma, "y", blurred=True), Blur(kernel)
-        given._check(y, y.shape[2:])
-        kernels = given.kernel.to(self.powers).expand(*y.shape[:2], -1, -1)
-        kernels = kernels if y.shape[1] == 3 else kernels.flatten(0, 1)[:, None]
-        return self._in_noise_units(lambda image: self._deblur(image, kernels), y, levels)
+        given = Blur(kernel)
+        given._check(check_batch("y", y, 2), y.shape[2:])
+        return self._run(y, given.kernel, sigma, max_memory, "y")
 
-    def _deblur(self, image: Tensor, kernels: Tensor) -> Tensor:
+    @property
+    def _reach(self) -> int:
+        return 48
+
+    def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
+        assert kernel is not None
+        kernels = kernel.to(self.powers).expand(*x.shape[:2], -1, -1)
+        kernels = kernels if x.shape[1] == 3 else kernels.flatten(0, 1)[:, None]
+        return self._in_noise_units(functools.partial(self._deblur, kernels), x, levels, scene)
+
+    def _deblur(self, kernels: Tensor, image: Tensor, roughness: Tensor | None) -> Tensor:
         blur = Blur(kernels / kernels.sum((2, 3), keepdim=True))
         log_length = blur.kernel.square().sum((2, 3)).mean(1).log() / 2
-        weight = self.layer.weight * (self.powers[0] * log_length + self.powers[1] * log_contrast(image)).exp()
+        weight = (
+            self.layer.weight * (self.powers[0] * log_length + self.powers[1] * log_contrast(image, roughness)).exp()
+        )
         return blur._cropped(self.layer(image, blur, blur._extended(image).shape, weight))

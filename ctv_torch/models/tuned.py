@@ -24,5 +24,9 @@ class TunedCTV(Denoiser):
         super().__init__(norm=layer.norm, iterations=layer.iterations)
         self.layer, self.power = layer, nn.Parameter(torch.zeros(()))
 
-    def _denoise(self, image: Tensor) -> Tensor:
-        return self.layer(image, self.layer.weight * (self.power * log_contrast(image)).exp())
+    @property
+    def _reach(self) -> int:
+        return self.layer.iterations + 1
+
+    def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
+        return self.layer(image, self.layer.weight * (self.power * log_contrast(image, roughness)).exp())

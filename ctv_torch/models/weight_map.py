@@ -35,6 +35,14 @@ class WeightMapCTV(Denoiser):
         middle = nn.Conv2d(width, width, 3, padding=2, dilation=2)
         self.predict = nn.Sequential(nn.Conv2d(12, width, 3, padding=1), nn.ReLU(), middle, nn.ReLU(), last)
 
-    def _denoise(self, image: Tensor) -> Tensor:
+    @property
+    def _reach(self) -> int:
+        return self.first.iterations + self.layer.iterations + 6
+
+    @property
+    def _copies_held(self) -> float:
+        return super()._copies_held + self.settings["width"] / 2
+
+    def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
         features = gradient(torch.cat([image, self.first(image)], 1)).flatten(1, 2).asinh()
         return self.layer(image, self.layer.weight * 4 * (self.predict(features) - 1).sigmoid())

@@ -7,6 +7,7 @@ weights on BSDS500 photographs.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +17,10 @@ from PIL import Image
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_finite
-from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.noise import impulse_share, measure_noise
+from ctv_torch.inputs.noise import Noise, impulse_share, measure_noise
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
@@ -59,13 +61,21 @@ def choose_weight(
 def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> Tensor:
     """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`."""
     check_finite("image", batch)
+    measure = impulse_share if model.fidelity in ("l1", "l21") else measure_noise
+    return weight_from([measure(sample) for sample in batch.detach()], batch, model, blur)
+
+
+def weight_from(found: Sequence[Noise | float], batch: Tensor, model: Model, blur: Blur | None) -> Tensor:
+    """`automatic_weight`, from each sample's noise or its share of impulses. No value of `batch` is read."""
     model.check_image(batch)
     sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
-    if model.fidelity not in ("l1", "l21"):
-        strengths = [_deblurring(sample, sharpness) if sharpness else _denoising(sample) for sample in batch.detach()]
-    else:
-        shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
-        strengths = [shared * _impulses(sample, sharpness) for sample in batch.detach()]
+    shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
+    strengths = [
+        (_deblurring(x, sharpness) if sharpness else _denoising(x))
+        if isinstance(x, Noise)
+        else shared * _impulses(x, sharpness)
+        for x in found
+    ]
     factor = math.prod(_FACTORS.get(str(part), 1) for part in (model.color_space, model.operator, model.fidelity))
     responses = _responses(batch, model)
     weights = [
@@ -74,22 +84,20 @@ def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> T
     return batch.real.new_tensor(weights).reshape(-1, *[1] * (batch.ndim - 1))
 
 
-def _denoising(image: Tensor) -> float:
+def _denoising(noise: Noise) -> float:
     """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
-    noise = measure_noise(image)
     return noise.level and 1.93 * noise.level * 1.6**noise.correlation / (1 + noise.texture(noise.level)) ** 0.5
 
 
-def _deblurring(image: Tensor, sharpness: float) -> float:
+def _deblurring(noise: Noise, sharpness: float) -> float:
     """A blurred image has nothing but noise at the finest scale. The floor keeps a noiseless problem well posed."""
-    noise = measure_noise(image)
     level = max(noise.fine, noise.detail / 100)
     return level and 4.35 * level * sharpness**1.3 / (0.5 + noise.texture(level)) ** 0.78
 
 
-def _impulses(image: Tensor, sharpness: float | None) -> float:
+def _impulses(share: float, sharpness: float | None) -> float:
     """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
-    strength = 0.57 + impulse_share(image) ** 0.5
+    strength = 0.57 + share**0.5
     return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
 
 

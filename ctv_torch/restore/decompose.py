@@ -10,7 +10,8 @@ from PIL import Image
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_choice, check_finite
-from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.norms.base import Norm

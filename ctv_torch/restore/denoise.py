@@ -3,14 +3,17 @@
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Bounds, Spacing
-from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
+from ctv_torch.inputs.images import ImageT, ImageView
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.weights import Weight, batch_weight
+from ctv_torch.inputs.sizes import Memory
+from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
-from ctv_torch.restore.choose import automatic_weight
 from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
+from ctv_torch.restore.pieces.tiled import restore_image
+from ctv_torch.restore.pieces.variational import Variational
 from ctv_torch.solvers.assemble import Model, assemble
 from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.hilbert import Hilbert
@@ -37,12 +40,14 @@ def denoise(
     max_iter: int = MAX_ITER,
     backward: str = "implicit",
     backend: str = "auto",
+    max_memory: Memory = None,
 ) -> ImageT:
     """Return the minimiser of `fidelity(u − image) + weight · norm(operator(u))`, of the same kind as `image`.
 
     Args:
         image: A tensor `(H, W)`, `(C, H, W)` or `(B, C, H, W)`, a NumPy array `(H, W)`, `(H, W, C)` or
-            `(B, H, W, C)`, or a PIL image. Integers of up to 16 bits are divided by their dtype's maximum.
+            `(B, H, W, C)`, or a PIL image. Integers of up to 16 bits are divided by their dtype's maximum. A Dask array
+            is laid out as in NumPy, and gives a lazy result.
         weight: Larger is smoother, and zero returns the input. A number, one value per sample `(B,)`, a map that is
             `(H, W)` or laid out like the image with one channel, or None for that of `choose_weight`.
         norm: A name from `NORMS`, or an alias.
@@ -65,17 +70,22 @@ def denoise(
         max_iter: Reaching this before `tol` gives a `ConvergenceWarning`.
         backward: "implicit" differentiates the minimiser, and "unrolled" the iterations that ran.
         backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+        max_memory: The bytes to work in, besides the image and the result, as a number or a text such as "2G". A larger
+            problem is solved in overlapping tiles. None is 4 GiB, except that what can't be tiled is solved whole.
     """
     model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
     options = Options(solver, tol, max_iter, data_range, backward, backend)
-    given = UserImage(image, channel_axis, spatial_dims)
-    weights = automatic_weight(given.batch, model) if weight is None else given.weight(weight)
-    if color_space == "cb":
-        return given.restore(
-            denoise_cb(given.batch, batch_weight(weights, given.batch, given.batch.shape[2:]), model, options)
-        )
+    return restore_image(Denoising(model, options), ImageView(image, channel_axis, spatial_dims), weight, max_memory)
 
-    def solve(data: Tensor, model: Model) -> Tensor:
-        return minimiser(assemble(data, weights, model, name="image"), options, "image")
 
-    return given.restore(in_color_space(solve, given.batch, model, data_range))
+class Denoising(Variational):
+    """`denoise`, as a task."""
+
+    def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
+        if self.model.color_space == "cb":
+            return denoise_cb(batch, weight, self.model, options)
+
+        def solve(data: Tensor, model: Model) -> Tensor:
+            return minimiser(assemble(data, weight, model, name="image"), options, "image")
+
+        return in_color_space(solve, batch, self.model, options.data_range)

@@ -6,7 +6,8 @@ from PIL import Image
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Bounds, Spacing
-from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
+from ctv_torch.inputs.images import ImageT, UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight
 from ctv_torch.norms.base import Norm

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.images import ImageView
 from ctv_torch.operators.blur import Blur, kernel_tensor
 
 
@@ -16,15 +16,15 @@ def gaussian_kernel(sigma: float) -> np.ndarray:
     return np.outer(profile, profile) / profile.sum() ** 2
 
 
-def blur_for(image: UserImage, kernel: object, boundary: str) -> Blur:
+def blur_for(image: ImageView, kernel: object, boundary: str) -> Blur:
     """Check `kernel`, put its channel axis first, and divide it by its sum."""
-    values, dims, channels = kernel_tensor(kernel), image.layout.spatial_dims, image.batch.shape[1]
-    values = (values if image.differentiable else values.detach()).to(image.batch.real)
+    values, dims, channels = kernel_tensor(kernel), image.layout.spatial_dims, image.outline.shape[1]
+    values = (values if image.differentiable else values.detach()).to(image.outline.real)
     if values.ndim == dims + 1:
         first, last = (values.shape[axis] in (1, channels) for axis in (0, -1))
         values = values.movedim(-1, 0) if last and not (first and isinstance(kernel, Tensor)) else values
     blur = Blur(values, boundary=boundary, spatial_dims=dims)
-    blur._check(image.batch, image.batch.shape[2:])
+    blur._check(image.outline, image.outline.shape[2:])
     if not values.isfinite().all():
         raise ValueError("kernel contains NaN or infinite values.")
     sums = values.sum(blur._axes, keepdim=True)

@@ -7,8 +7,9 @@ from PIL import Image
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_finite
-from ctv_torch.inputs.images import ChannelAxis, UserImage
-from ctv_torch.inputs.noise import measure_noise
+from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
+from ctv_torch.inputs.noise import noise_levels
 from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
@@ -48,4 +49,4 @@ def estimate_noise(
     """
     given = UserImage(image, channel_axis, spatial_dims)
     check_finite("image", given.batch)
-    return given.per_sample(given.batch.real.new_tensor([measure_noise(sample).level for sample in given.batch]))
+    return given.per_sample(noise_levels(given.batch))

@@ -9,7 +9,8 @@ from PIL import Image
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_finite, check_number
-from ctv_torch.inputs.images import ChannelAxis, UserImage
+from ctv_torch.inputs.images import UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_count, check_finite
-from ctv_torch.inputs.images import ChannelAxis, ImageT, UserImage
+from ctv_torch.inputs.images import ImageT, UserImage
+from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.noise import measure_noise
+from ctv_torch.inputs.noise import noise_levels
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
@@ -58,7 +59,8 @@ def inverse_scale_space(
     given = UserImage(image, channel_axis, spatial_dims)
     data, weights = given.batch, given.weight(weight)
     check_finite("image", data)
-    energy, stop = assemble(data, weights, model, name="image"), _stopping_level(data, sigma)
+    energy = assemble(data, weights, model, name="image")
+    stop = _stopping_level(data, 0 if sigma is None and steps is not None else sigma)
     # Without noise, the images come no closer than the solver's own error.
     stop = stop.maximum(2 * max(tol, 1e-5) * Sizes.of(data).scale(data))
     images, added, done = list[Tensor](), torch.zeros_like(data), torch.zeros_like(stop, dtype=torch.bool)
@@ -75,7 +77,6 @@ def inverse_scale_space(
 
 
 def _stopping_level(data: Tensor, sigma: Weight | None) -> Tensor:
-    levels = [measure_noise(sample).level for sample in data] if sigma is None else sigma
-    level = batch_weight(levels, data, (0,) * (data.ndim - 2), "sigma")
+    level = batch_weight(noise_levels(data) if sigma is None else sigma, data, (0,) * (data.ndim - 2), "sigma")
     check_weight_values(level, "sigma")
     return level.detach()

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -188,15 +188,18 @@ def denoising_groups(
         flat[flat.copy()] = on_host(feasible)
         if flat.any():
             yield FlatGroup(np.flatnonzero(flat), energy.samples(np.flatnonzero(flat)), dual[feasible])
-    # Rounding roughens the flat regions, and the gap counts that roughness times the weight.
-    rounding = torch.finfo(torch.float32).eps * sizes.peak
-    coarse_gap = (rms > 0) & (rounding * (4 * strength + 1000 * rounding) > rms**2)
-    precise = (coarse_gap | overflows(sizes)) & can_promote(energy)
+    precise = (rounding_hides_gap(sizes.peak, strength, rms) | overflows(sizes)) & can_promote(energy)
     for mask, double in ((~flat & ~precise, False), (~flat & precise, True)):
         if len(samples := np.flatnonzero(mask)):
             part = energy.samples(samples).double() if double else energy.samples(samples)
             begin = start and (start[0][samples].to(part.data), start[1][samples].to(part.data))
             yield DenoisingGroup(samples, part, options, begin, Sizes(sizes.spread[mask], sizes.peak[mask]), fused)
+
+
+def rounding_hides_gap(peak: Any, strength: Any, rms: Any) -> Any:
+    """Whether float32 can't prove `rms`. It roughens flat regions, and the gap counts that roughness times the weight."""
+    rounding = torch.finfo(torch.float32).eps * peak
+    return (rms > 0) & (rounding * (4 * strength + 1000 * rounding) > rms**2)
 
 
 def overflows(sizes: Sizes) -> np.ndarray:

@@ -1,0 +1,132 @@
+"""Run a task on a Dask array. Nothing is computed until the result is."""
+
+import warnings
+from typing import Any
+
+import dask
+import dask.array
+import numpy as np
+import torch
+from dask.array.overlap import ensure_minimum_chunksize, overlap
+from dask.graph_manipulation import bind, clone
+from torch import Tensor
+
+from ctv_torch.inputs.images import ImageView
+from ctv_torch.inputs.noise import BLOCK_REACH
+from ctv_torch.inputs.sizes import Memory, check_memory
+from ctv_torch.inputs.weights import check_weight_values, is_map
+from ctv_torch.restore.pieces.geometry import Region, shifted, survey_cuts
+from ctv_torch.restore.pieces.task import Task, Whole
+from ctv_torch.restore.pieces.tiled import Tiler
+from ctv_torch.solvers.driver import ConvergenceWarning
+
+#: The graph is built before the range and an automatic weight are known, so it allows for this much of their ratio.
+#: Each chunk then uses only as much of its halo as it needs.
+_ALLOWED_WEIGHT = 0.4
+#: A larger weight, without a `data_range`, is taken as a sign that the values aren't on the 0–1 scale.
+_LARGEST_UNIT_WEIGHT = 2
+
+
+def restore_lazily(task: Task, view: ImageView, weight: Tensor | None, max_memory: Memory) -> Any:
+    """The result, like the view's pixels and in the same chunks. Each chunk keeps within `max_memory`."""
+    check_memory(max_memory)
+    if weight is not None:
+        check_weight_values(weight)
+    if not task.splits_batches and view.pixels.numblocks[0] > 1:
+        raise ValueError(f"{task.obstacle}, so the batch must be one chunk. Rechunk the image with -1 for that axis.")
+    pixels, cut = view.pixels.rechunk({1: -1}), max(view.pixels.numblocks[2:]) > 1
+    if cut and task.obstacle:
+        raise ValueError(f"{task.obstacle}, so the image can't be tiled. Rechunk it with -1 for each spatial axis.")
+    wholes, halos = None, [0] * (pixels.ndim - 2)
+    if cut:
+        halos = _halos(task, weight, pixels)
+        sizes = [ensure_minimum_chunksize(halo or 1, x) for halo, x in zip(halos, pixels.chunks[2:], strict=True)]
+        pixels = pixels.rechunk((1, -1, *sizes))
+    if cut and (weight is None or not task.known()):
+        wholes = _surveys(task, view.pixels, weight is None)
+        pixels = bind(pixels, wholes)  # Otherwise every chunk would be read at once, and wait for its survey.
+    depth = {axis: halo for axis, halo in enumerate(halos, start=2) if halo}
+    padded = overlap(pixels, depth, "none") if depth else pixels
+    options = {"task": task, "halos": halos, "max_memory": max_memory, "chunks": pixels.chunks, "meta": pixels._meta}
+    result = dask.array.map_blocks(_restore_chunk, padded, _weights(weight, pixels, depth), wholes, **options)
+    return result.rechunk(view.pixels.chunks)
+
+
+def _halos(task: Task, weight: Tensor | None, pixels: Any) -> list[int]:
+    largest, known = 0 if weight is None else float(weight.amax()), task.known()
+    assumed = max(largest * (largest <= _LARGEST_UNIT_WEIGHT), _ALLOWED_WEIGHT)
+    reach = task.overlap(largest, known.scale) if known and weight is not None else task.overlap(assumed, 1)
+    return [
+        min(halo, size) * (n > 1) for halo, size, n in zip(reach, pixels.shape[2:], pixels.numblocks[2:], strict=True)
+    ]
+
+
+def _weights(weight: Tensor | None, pixels: Any, depth: dict[int, int]) -> Any:
+    """The weight in chunks that go with those of the padded pixels."""
+    if weight is None:
+        return None
+    chunks = [own if size > 1 else (1,) for size, own in zip(weight.shape, pixels.chunks, strict=True)]
+    array = dask.array.from_array(weight.numpy(), tuple(chunks))
+    return overlap(array, depth, "none") if depth and is_map(weight) else array
+
+
+def _surveys(task: Task, pixels: Any, automatic: bool) -> Any:
+    """Each sample's `Whole`, `(B, 1, 1, ...)`. The chunks are computed anew for it, since keeping them would take all."""
+    pieces = clone(pixels).rechunk((1, -1, *map(tuple, survey_cuts(pixels.shape[1:]))))
+    reach = {axis: (0, BLOCK_REACH) for axis in range(2, pixels.ndim) if pieces.numblocks[axis] > 1}
+    pieces = overlap(pieces, reach, "none", allow_rechunk=False) if reach else pieces
+    objects = {"chunks": (1,) * pixels.ndim, "meta": np.empty((0,) * pixels.ndim, object), "task": task}
+    measures = dask.array.map_blocks(_measure, pieces, automatic=automatic, **objects)
+    stand_in = np.broadcast_to(np.zeros((), pixels.dtype), (1,) * pixels.ndim)
+    together = measures.rechunk((1, *[-1] * (pixels.ndim - 1)))
+    return dask.array.map_blocks(_conclude, together, value=stand_in, shape=(1, *pixels.shape[1:]), **objects)
+
+
+def _measure(piece: np.ndarray, task: Task, automatic: bool) -> np.ndarray:
+    return _boxed(task.measure(_view(piece).load()[0], automatic), piece.ndim)
+
+
+def _conclude(measures: np.ndarray, task: Task, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return _boxed(task.conclude(list(measures.flat), _view(np.broadcast_to(value, shape)).outline), measures.ndim)
+
+
+def _restore_chunk(
+    padded: np.ndarray,
+    weights: np.ndarray | None,
+    wholes: np.ndarray | None,
+    task: Task,
+    halos: list[int],
+    max_memory: Memory,
+    block_info: Any = None,
+) -> np.ndarray:
+    view = _view(padded)
+    weight = None if weights is None else torch.from_numpy(np.array(weights))
+    tiler = Tiler(task, view, weight, max_memory)
+    if not any(halos):
+        return tiler.run()
+    whole, place = task.known() if wholes is None else wholes.item(), block_info[None]
+    _check_halos(task, whole, weight, halos, place["shape"][2:])
+    # The first chunk along an axis has no halo before it, and `overlap` makes every other one full.
+    starts = [halo * (number > 0) for halo, number in zip(halos, place["chunk-location"][2:], strict=True)]
+    core: Region = tuple(slice(a, a + size) for a, size in zip(starts, place["chunk-shape"][2:], strict=True))
+    out = np.empty_like(padded, shape=place["chunk-shape"], subok=False)
+    for index, result in tiler.restore_region(0, core, whole):
+        out[(*index[:2], *shifted(index[2:], core))] = view.stored(result)
+    return out
+
+
+def _check_halos(task: Task, whole: Whole, weight: Tensor | None, halos: list[int], space: tuple[int, ...]) -> None:
+    needed = task.overlap(whole.weight or 0 if weight is None else float(weight.amax()), whole.scale)
+    if any(0 < halo < min(reach / 2, size) for halo, reach, size in zip(halos, needed, space, strict=True)):
+        message = f"The chunks overlap by too little for this weight. Pass it with data_range={whole.scale:.3g}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=1)
+
+
+def _view(pixels: np.ndarray) -> ImageView:
+    return ImageView(pixels, 1, pixels.ndim - 2)
+
+
+def _boxed(value: object, rank: int) -> np.ndarray:
+    box = np.empty((1,) * rank, object)
+    box[(0,) * rank] = value
+    return box
