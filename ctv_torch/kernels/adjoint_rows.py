@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from ctv_torch.kernels import rows
 from ctv_torch.kernels.cells import Cell, Pixels, Row
 from ctv_torch.kernels.channels import Index
-from ctv_torch.kernels.lanes import Lanes, Pair
+from ctv_torch.kernels.lanes import Components, Lanes
 from ctv_torch.kernels.projections import PIXEL_NORMS, Jacobian
 
 
@@ -33,7 +33,8 @@ def reverse(row: Row) -> None:
         here, tape, channels = pixels.here, pixels.tape, row.channels()
         by_dual = channels.map(
             lambda c: (
-                here.get_pair("dual", c) - pixels.differences(lambda cell: by_target(cell, c)) * row.inverse_spacing
+                here.get_components("dual", c)
+                - pixels.differences(lambda cell: by_target(cell, c)) * row.inverse_spacing
             )
         )
         if variant.form == "semi-implicit":
@@ -47,11 +48,11 @@ def reverse(row: Row) -> None:
             point, flux = by_point[c], by_ascent[c]
             by_scaled_ahead = -pixels.divergence(flux_field, c, flux).dot(row.inverse_spacing)
             if variant.form == "momentum":
-                here.set_pair("dual", c, here.get_pair("previous", c) + point * (1 + momentum))
-                here.set_pair("previous", c, point * -momentum)
+                here.set_components("dual", c, here.get_components("previous", c) + point * (1 + momentum))
+                here.set_components("previous", c, point * -momentum)
             elif variant.form == "semi-implicit":
-                here.set_pair("dual", c, point)
-            here.set_pair(flux_field, c, flux)
+                here.set_components("dual", c, point)
+            here.set_components(flux_field, c, flux)
             here.set("data", c, here.get("data", c) + target)
             here.set("image", c, image + ahead - target)
             here.set("ahead", c, dual_step * by_scaled_ahead)
@@ -60,7 +61,7 @@ def reverse(row: Row) -> None:
                 return ()
             correction = tape.get("correction", c)
             by_momentum = (
-                point.dot(tape.get_pair("velocity", c)) if variant.form == "momentum" else row.code.constant(0)
+                point.dot(tape.get_components("velocity", c)) if variant.form == "momentum" else row.code.constant(0)
             )
             return by_scaled_ahead * tape.get("ahead", c), by_momentum, image * correction, ahead * correction
 
@@ -84,9 +85,9 @@ def finish_linearised(row: Row) -> None:
     inverse_step = row.number("stage", "dual_step").inverse()
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
-        def multiplier(c: Index) -> Pair:
+        def multiplier(c: Index) -> Components:
             slope = pixels.differences(lambda cell: cell.get("image", c)) * row.inverse_spacing
-            return slope + pixels.here.get_pair("dual", c) * inverse_step
+            return slope + pixels.here.get_components("dual", c) * inverse_step
 
         by_weight = -_weight_derivative(pixels, row.channels().map(multiplier))
         if row.variant.weight_map:
@@ -99,7 +100,7 @@ def finish_linearised(row: Row) -> None:
 def _project_taped(pixels: Pixels, along: Jacobian | None) -> Jacobian:
     """The derivative of the projection of the taped point: in the direction `along`, or else by the weight."""
     code, weight = pixels.code, pixels.weight()
-    point = pixels.row.channels().map(lambda c: pixels.tape.get_pair("point", c))
+    point = pixels.row.channels().map(lambda c: pixels.tape.get_components("point", c))
     # At weight zero, the derivative by the weight is its limit from above.
     radius = weight.at_least(code.epsilon**1.5)
     project = PIXEL_NORMS[pixels.row.variant.norm].project
@@ -117,8 +118,8 @@ def _weight_derivative(pixels: Pixels, gradient: Jacobian) -> Lanes:
 def _reverse_semi_implicit(pixels: Pixels, gradient: Jacobian) -> tuple[Jacobian, Jacobian, Lanes]:
     """Pull back through `point · weight / (weight + |ascent|)`, to the point, the ascent and the weight."""
     row, weight, channels = pixels.row, pixels.weight(), pixels.row.channels()
-    point = channels.map(lambda c: pixels.tape.get_pair("point", c))
-    ascent = channels.map(lambda c: pixels.tape.get_pair("ascent", c))
+    point = channels.map(lambda c: pixels.tape.get_components("point", c))
+    ascent = channels.map(lambda c: pixels.tape.get_components("ascent", c))
     lengths, inverse_lengths = rows.group_lengths(row, ascent)
     inverse = lengths.map(lambda length: (length + weight).map(lambda total: (total > 0).choose(total.inverse())))
     pairing = channels.map(lambda c: gradient[c] * point[c] * inverse[c])

@@ -42,7 +42,7 @@ def implicit(
 ) -> tuple[Tensor, Tensor]:
     """Pull `gradient` back through the minimiser, by `steps` of the iteration that is linearised at `solution`."""
     planes, result = batch.planes(), _Gradients(batch)
-    space = Workspace(batch.variant, next(_chunks(batch, planes)), batch.plane_shape, batch.spacing)
+    space = Workspace(batch.variant, next(_chunks(batch, planes)), batch.grid)
     tape = aligned_bytes(space.tape_bytes)
     start = batch.start(space, solution)
     linearise = space.with_tape(space.stages("iterate", True, steps=steps[:1]), tape, 0)
@@ -67,8 +67,8 @@ class _Reversal:
         variant = batch.variant._replace(step_gradients=step_gradients)
         if variant.channels != 1:  # With their tangents, doubled vectors wouldn't fit in the registers.
             variant = variant._replace(vector_bytes=min(variant.vector_bytes, 64))
-        self._space = space = Workspace(variant, planes, batch.plane_shape, batch.spacing)
-        self.adjoint = Workspace(variant, planes, batch.plane_shape, batch.spacing, like=space, adjoint=True)
+        self._space = space = Workspace(variant, planes, batch.grid)
+        self.adjoint = Workspace(variant, planes, batch.grid, like=space, adjoint=True)
         self._start, self._count = batch.start(space), len(steps)
         balanced = min(math.isqrt(len(steps) * len(space.memory) // space.tape_bytes), _MOST_CHECKPOINTS)
         self._length = max(min(max(_TAPE_BYTES * torch.get_num_threads() // space.tape_bytes, balanced), len(steps)), 1)
@@ -120,14 +120,14 @@ class _Gradients:
 
     def add_weight(self, planes: np.ndarray, sums: np.ndarray) -> None:
         if not self._batch.variant.weight_map:
-            self._weight.numpy()[planes["sample"], planes["group"], 0, 0] = sums
+            self._weight.flatten(1).numpy()[planes["sample"], planes["group"]] = sums
 
     def weight(self) -> Tensor:
         return self._weight.sum_to_size(self._batch.weight.shape)
 
 
 def _chunks(batch: Batch, planes: np.ndarray) -> Iterator[np.ndarray]:
-    size = torch.get_num_threads() * max(_LEAST_VALUES // math.prod(batch.plane_shape), 1)
+    size = torch.get_num_threads() * max(_LEAST_VALUES // batch.grid.values, 1)
     for first in range(0, len(planes), size):
         chunk = planes[first : first + size].copy()
         chunk["slot"] -= first

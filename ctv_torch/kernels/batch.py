@@ -9,11 +9,14 @@ from torch import Tensor
 from ctv_torch.inputs.checks import extremes
 from ctv_torch.kernels import records
 from ctv_torch.kernels.variant import Variant
-from ctv_torch.kernels.workspace import Workspace
+from ctv_torch.kernels.workspace import Grid, Workspace
 
 
 class Batch(NamedTuple):
-    """`data` is `(B, C, H, W)`, and `weight` is `(B or 1, 1, H, W)` or `(B or 1, 1, 1, 1)`. Any strides will do."""
+    """`data` is `(B, C, *space)` with two or three axes in `space`. Any strides will do.
+
+    `weight` is `(B or 1, 1, *space)` or `(B or 1, 1, 1, ...)`.
+    """
 
     data: Tensor
     weight: Tensor
@@ -29,24 +32,24 @@ class Batch(NamedTuple):
     @property
     def variant(self) -> Variant:
         """The kernels that solve this batch."""
-        weight_map = self.weight.shape[2:] != (1, 1)
+        weight_map = self.weight.shape[2:].numel() > 1
         coupled = bool(self.color) or self.fidelity == "l21"
         variant = Variant.choose(
-            self.norm, self.form, self.data.element_size(), self.data.shape[1], weight_map, coupled
+            self.norm, self.form, self.data.element_size(), self.data.shape[1], weight_map, len(self.spacing), coupled
         )
         masked, bounded = self.trust is not None, self.bounds is not None
         return variant._replace(fidelity=self.fidelity, masked=masked, bounded=bounded, color=self.color)
 
     @property
-    def plane_shape(self) -> tuple[int, int, int]:
-        """The coupled channels, height and width."""
-        _, channels, height, width = self.data.shape
-        return self.variant.channels or channels, height, width
+    def grid(self) -> Grid:
+        """The shape of a plane."""
+        _, channels, *space = self.data.shape
+        return Grid(self.variant.channels or channels, tuple(space), self.spacing, self.data.stride()[2:])
 
     @property
     def groups(self) -> int:
         """The number of planes in a sample."""
-        return self.data.shape[1] // self.plane_shape[0]
+        return self.data.shape[1] // self.grid.channels
 
     def planes(self, peaks: np.ndarray | None = None, weight_peaks: np.ndarray | None = None) -> np.ndarray:
         """The independent parts of the batch. `peaks` holds each sample's largest magnitude, if that is known.
@@ -88,5 +91,5 @@ class Batch(NamedTuple):
             stages.append(space.load(at[0], "image", "ahead"))
         if at and at[1] is not None:
             names = ("dual", "previous") if self.form == "momentum" else ("dual",)
-            stages += [space.load(at[1][:, :, k], *(f"{name}_{axis}" for name in names)) for k, axis in enumerate("yx")]
+            stages += [space.load(part, *fields) for part, fields in space.components(at[1], *names)]
         return stages

@@ -7,7 +7,7 @@ from llvmlite import ir
 
 from ctv_torch.kernels import records
 from ctv_torch.kernels.channels import Channels, Index
-from ctv_torch.kernels.lanes import INDEX, INT32, Code, Lanes, Mask, Pair
+from ctv_torch.kernels.lanes import INDEX, INT32, Code, Components, Lanes, Mask
 from ctv_torch.kernels.variant import Fields, Variant, state_fields, tape_fields
 
 _POINTER, _DOUBLE = ir.PointerType(), ir.DoubleType()
@@ -28,8 +28,9 @@ class Row:
         self.code = Code(self.builder, variant.itemsize, variant.lanes)
         self.variant, self.fields = variant, state_fields(variant, adjoint)
         self.channel_count: Index = variant.channels or self.read("job", "channels")
-        self.inverse_spacing = Pair(self.number("job", "inverse_spacing_y"), self.number("job", "inverse_spacing_x"))
+        self.inverse_spacing = Components(self.number("job", name) for name in variant.components("inverse_spacing"))
         self.weight = self.number("plane", "weight")
+        self.blank = self.builder.inttoptr(self.read("job", "blank_row"), _POINTER)
         table = ir.ArrayType(ir.IntType(8 * variant.itemsize), 2 * variant.lanes)
         self.lane_flags = ir.GlobalVariable(module, table, "lane_flags")
         self.lane_flags.initializer = table([-1] * variant.lanes + [0] * variant.lanes)
@@ -78,7 +79,7 @@ class Row:
 
 
 class Cell:
-    """One cell in memory, indexed by a field's name and a channel. A pair's name is that of its fields less `_y`."""
+    """One cell in memory, indexed by a field's name and a channel."""
 
     def __init__(self, row: Row, fields: Fields, pointer: ir.Value) -> None:
         self.row, self.fields, self.pointer = row, fields, pointer
@@ -98,14 +99,14 @@ class Cell:
         """Store a field."""
         self.row.builder.store(value.ir, self.address(name, channel), align=32)
 
-    def get_pair(self, name: str, channel: Index) -> Pair:
-        """Load the two components of a field."""
-        return Pair(self.get(f"{name}_y", channel), self.get(f"{name}_x", channel))
+    def get_components(self, name: str, channel: Index) -> Components:
+        """Load a field that has a component for each axis."""
+        return Components(self.get(part, channel) for part in self.row.variant.components(name))
 
-    def set_pair(self, name: str, channel: Index, value: Pair) -> None:
-        """Store the two components of a field."""
-        self.set(f"{name}_y", channel, value.y)
-        self.set(f"{name}_x", channel, value.x)
+    def set_components(self, name: str, channel: Index, value: Components) -> None:
+        """Store a field that has a component for each axis."""
+        for part, component in zip(self.row.variant.components(name), value, strict=True):
+            self.set(part, channel, component)
 
     def address(self, name: str, channel: Index) -> ir.Value:
         """Where a field is."""
@@ -123,10 +124,16 @@ class Pixels:
     def __init__(self, row: Row, number: ir.Value) -> None:
         self.row, self.code, arguments = row, row.code, row.arguments
         self.number, self.start = number, row.builder.mul(number, INDEX(row.code.lanes))
-        self.here, self.above, self.below = (
-            Cell(row, row.fields, arguments[name]).moved(number) for name in ("here", "above", "below")
-        )
-        self.left, self.right = self.here.moved(-1), self.here.moved(1)
+
+        def cell(name: str) -> Cell:
+            return Cell(row, row.fields, arguments[name]).moved(number)
+
+        self.here, outer = cell("here"), row.variant.dims - 1
+        # The neighbours along each axis but the last, which is the row's own.
+        self._earlier = [cell(name) for name in ("above", "behind")[:outer]]
+        self._later = [cell(name) for name in ("below", "beyond")[:outer]]
+        is_first = row.builder.icmp_signed("==", number, INDEX(0))
+        self._left = Cell(row, row.fields, row.builder.select(is_first, row.blank, self.here.moved(-1).pointer))
         self.tape = Cell(row, tape_fields(row.variant), arguments["side"]).moved(number)
         self.exists = self._before(arguments["width"])
         self.has_right = self._before(row.builder.sub(arguments["width"], INDEX(1)))
@@ -136,16 +143,18 @@ class Pixels:
         """The weight at these pixels."""
         return self.here.get("weight") if self.row.variant.weight_map else self.row.weight
 
-    def differences(self, value: Callable[[Cell], Lanes]) -> Pair:
-        """The forward differences of `value(cell)`. The last row is its own row below, so its difference is zero."""
+    def differences(self, value: Callable[[Cell], Lanes]) -> Components:
+        """The forward differences of `value(cell)`. A last row is its own neighbour, so its difference is zero."""
         here = value(self.here)
-        following = self._window(here, value(self.right), 1)
-        return Pair(value(self.below) - here, self.has_right.choose(following - here))
+        following = self._window(here, value(self.here.moved(1)), 1)
+        return Components([*(value(cell) - here for cell in self._later), self.has_right.choose(following - here)])
 
-    def divergence(self, name: str, channel: Index, flux: Pair) -> Pair:
+    def divergence(self, name: str, channel: Index, flux: Components) -> Components:
         """The backward differences of the field `name`, whose value here is `flux`."""
-        preceding = self._window(self.left.get(f"{name}_x", channel), flux.x, self.code.lanes - 1)
-        return flux - Pair(self.above.get(f"{name}_y", channel), preceding)
+        *outer, last = self.row.variant.components(name)
+        earlier = [cell.get(part, channel) for cell, part in zip(self._earlier, outer, strict=True)]
+        preceding = self._window(self._left.get(last, channel), flux[-1], self.code.lanes - 1)
+        return flux - Components([*earlier, preceding])
 
     def prefetch(self, channel: Index) -> None:
         """Start to fetch a share of the row that enters the sweep next."""

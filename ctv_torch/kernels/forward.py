@@ -19,7 +19,7 @@ class Iteration:
         weight_peaks: np.ndarray | None = None,
     ) -> None:
         self._batch, self._start = batch, start
-        self._space = Workspace(batch.variant, batch.planes(peaks, weight_peaks), batch.plane_shape, batch.spacing)
+        self._space = Workspace(batch.variant, batch.planes(peaks, weight_peaks), batch.grid)
         # Loading waits for the first sweep, which then finds the rows in cache.
         self._opening = batch.start(self._space, start)
 
@@ -41,7 +41,7 @@ class Iteration:
         return self._per_sample(self._run(iterations, [], planes), planes["scale"], planes["weight_scale"])
 
     def ascend(self, ahead: Tensor, dual_steps: np.ndarray, active: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """For a batch whose data is zero, move only the dual variable, by the gradient of `ahead` `(B, C, H, W)`.
+        """For a batch whose data is zero, move only the dual variable, by the gradient of `ahead` `(B, C, *space)`.
 
         Return `Kᵀ` of it, and the squared length of its change for the A samples where `active`. Errors don't
         spread from a tile's cut edges, since nothing here flows back into `ahead`, so the halos need no exchange.
@@ -54,13 +54,13 @@ class Iteration:
         return pull, self._per_sample(sums, planes["scale"], planes["weight_scale"])[:, 1]
 
     def result(self, with_dual: bool, steps: np.ndarray | None = None) -> tuple[Tensor, Tensor | None]:
-        """The image, laid out like the data, and the dual variable `(B, C, 2, H, W)`, after any further `steps`."""
+        """The image, laid out like the data, and the dual variable `(B, C, D, *space)`, after any further `steps`."""
         data = self._batch.data
         image, dual = torch.empty_like(data), None
         stores = [self._space.store(image, "image")]
         if with_dual:
-            dual = data.new_empty(*data.shape[:2], 2, *data.shape[2:])
-            stores += [self._space.store(dual[:, :, k], f"dual_{axis}") for k, axis in enumerate("yx")]
+            dual = data.new_empty(*data.shape[:2], data.ndim - 2, *data.shape[2:])
+            stores += [self._space.store(part, *fields) for part, fields in self._space.components(dual, "dual")]
         iterations = NO_STAGES if steps is None else self._space.stages("iterate", False, steps=steps)
         self._run(iterations, stores, self._space.planes)
         return image, dual
@@ -83,8 +83,8 @@ class Iteration:
 
 
 def project(point: Tensor, weight: Tensor, norm: str) -> Tensor:
-    """Project `(B, C, 2, H, W)` onto the norm's dual ball. This is an iteration whose steps are zero."""
-    batch = Batch(point[:, :, 0], weight, norm, "projected", (1.0, 1.0))
+    """Project `(B, C, D, *space)` onto the norm's dual ball. This is an iteration whose steps are zero."""
+    batch = Batch(point[:, :, 0], weight, norm, "projected", (1.0,) * point.shape[2])
     peaks = np.broadcast_to(weight.flatten(1).amax(1).numpy(), len(point))
     dual = Iteration(batch, peaks, (batch.data, point)).result(True, np.zeros((1, 4)))[1]
     assert dual is not None

@@ -5,7 +5,8 @@ Left to itself, LLVM vectorises few of the projections, and which ones changes b
 along, so the same code also gives its own derivative.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -228,29 +229,53 @@ class Lanes:
         return Lanes(code, code.shuffle(parts[0], parts[-1], range(code.lanes)))
 
 
-class Pair:
-    """A vertical and a horizontal component, such as the two derivatives of one channel."""
+class Components:
+    """One value for each spatial axis, such as the derivatives of one channel."""
 
-    def __init__(self, y: Lanes, x: Lanes) -> None:
-        self.y, self.x = y, x
+    def __init__(self, values: Iterable[Lanes]) -> None:
+        self._values = tuple(values)
 
-    def map(self, function: Callable[..., Lanes], *others: Any) -> "Pair":
-        """Apply `function` to each component, with the same component of each pair in `others`."""
-        ys, xs = ([getattr(other, axis) if isinstance(other, Pair) else other for other in others] for axis in "yx")
-        return Pair(function(self.y, *ys), function(self.x, *xs))
+    def __iter__(self) -> Iterator[Lanes]:
+        return iter(self._values)
 
-    def __add__(self, other: "Pair | Lanes") -> "Pair":
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __getitem__(self, axis: int) -> Lanes:
+        return self._values[axis]
+
+    def map(self, function: Callable[..., Lanes], *others: Any) -> "Components":
+        """Apply `function` to each component, with the same component of each of `others` that has some."""
+        columns = [other if isinstance(other, Components) else [other] * len(self) for other in others]
+        return Components(function(*arguments) for arguments in zip(self, *columns, strict=True))
+
+    def filled(self, value: Lanes) -> "Components":
+        """`value` for each axis."""
+        return Components(value for _ in self)
+
+    def __add__(self, other: "Components | Lanes") -> "Components":
         return self.map(Lanes.__add__, other)
 
-    def __sub__(self, other: "Pair") -> "Pair":
+    def __sub__(self, other: "Components") -> "Components":
         return self.map(Lanes.__sub__, other)
 
-    def __mul__(self, other: "Pair | Lanes | float") -> "Pair":
+    def __mul__(self, other: "Components | Lanes | float") -> "Components":
         return self.map(Lanes.__mul__, other)
 
-    def dot(self, other: "Pair") -> Lanes:
+    def __abs__(self) -> "Components":
+        return self.map(abs)
+
+    def sum(self) -> Lanes:
+        """The sum of the components."""
+        return functools.reduce(Lanes.__add__, self)
+
+    def max(self) -> Lanes:
+        """The largest component."""
+        return functools.reduce(Lanes.at_least, self)
+
+    def dot(self, other: "Components") -> Lanes:
         """The scalar product."""
-        return self.y * other.y + self.x * other.x
+        return (self * other).sum()
 
 
 def _sum(left: Lanes | None, right: Lanes | None) -> Lanes | None:

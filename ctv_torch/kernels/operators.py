@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ctv_torch.kernels.names import has_kernel
+
 if TYPE_CHECKING:
     from ctv_torch.kernels.batch import Batch
 
@@ -21,8 +23,10 @@ def _batch(data: Tensor, weight: Tensor, norm: str, form: str, spacing: Sequence
     """Check what the kernels take on trust, since they work on raw memory."""
     from ctv_torch.kernels.batch import Batch
 
-    samples, _, height, width = data.shape
-    fits = weight.shape[:2] in ((1, 1), (samples, 1)) and weight.shape[2:] in ((1, 1), (height, width))
+    space = data.shape[2:]
+    if len(spacing) != len(space) or not has_kernel(norm, len(space), data.shape[1]):
+        raise ValueError(f"The fused kernels can't take data {data.shape} with norm {norm!r} and spacing {spacing}.")
+    fits = weight.shape[:2] in ((1, 1), (len(data), 1)) and weight.shape[2:] in ((1,) * len(space), space)
     if not (fits and data.numel() and data.dtype == weight.dtype and data.dtype in (torch.float32, torch.float64)):
         raise ValueError(
             f"The fused kernels can't take data {data.shape} with a weight {weight.shape}, or their dtypes."
@@ -49,7 +53,7 @@ def _iterate_with_dual(
 
 
 def _iterate_with_dual_fake(data: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(data), data.new_empty(*data.shape[:2], 2, *data.shape[2:])
+    return torch.empty_like(data), data.new_empty(*data.shape[:2], data.ndim - 2, *data.shape[2:])
 
 
 def _unrolled_backward(

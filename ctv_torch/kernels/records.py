@@ -14,27 +14,31 @@ def _record(integers: str, floats: str = "") -> np.dtype:
     return np.dtype([(name, "i8") for name in integers.split()] + [(name, "f8") for name in floats.split()])
 
 
-#: One call of a kernel. Threads claim tasks, which are tiles, by counting `next_task` up.
+#: One call of a kernel. Threads claim tasks, which are the blocks of tiles, by counting `next_task` up.
 #: Tile k along an axis starts at pixel k · stride, and shares 2 · halo pixels with each neighbour.
+#: Block k starts at the level `first_level` + k · `block_height` and the row `first_row` − k · `block_rows`.
 JOB = _record(
     "next_task tasks planes stages stage_count depth sums "
-    "memory blank_row tile_bytes row_bytes cell_bytes prefetch_bytes lanes channels "
-    "height bands band_stride row_halo width strips strip_stride column_halo",
-    "inverse_spacing_y inverse_spacing_x",
+    "memory blank_row tile_bytes level_bytes row_bytes cell_bytes prefetch_bytes lanes channels "
+    "height bands band_stride level_halo rows width strips strip_stride column_halo "
+    "blocks first_level block_height first_row block_rows",
+    "inverse_spacing_0 inverse_spacing_1 inverse_spacing_2",
 )
 
 #: The channels of one sample that the norm couples. `slot` is its place in the workspace,
 #: where images are held multiplied by `scale`, and weights and duals by `weight_scale`. The rest is for the prox form.
 PLANE = _record("slot sample group", "weight scale weight_scale dual_step step low high")
 
-#: One pass of a row function over a tile. `reach` is how many rows of the halo it has to cover.
+#: One pass of a row function over a tile. `reach` is how many levels of the halo it has to cover.
 #: `side` is an image or a tape that it reads or writes, and the strides, in bytes, say where each row is there.
 STAGE = _record(
-    "function reach side tile_stride sample_stride group_stride channel_stride row_stride top_stride column_stride",
+    "function reach side tile_stride sample_stride group_stride channel_stride "
+    "level_stride top_stride row_stride column_stride",
     " ".join(STEPS),
 )
 
 #: The arguments of a row function. It works on `width` pixels, and owns those from `first` up to `last`.
+#: `above` and `below` are its neighbours in other levels, and `behind` and `beyond` those in its own.
 ROW_ARGUMENTS = (
     "job",
     "plane",
@@ -42,6 +46,8 @@ ROW_ARGUMENTS = (
     "here",
     "above",
     "below",
+    "behind",
+    "beyond",
     "side",
     "upcoming",
     "sums",

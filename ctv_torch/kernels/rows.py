@@ -8,8 +8,8 @@ Every solver is one recurrence, with its own steps σ, β, α and γ for each it
     ahead    = image + γ (target − image)
     image    = image + α (target − image)
 
-One pass does both halves in place. The gradient reads `ahead` below and to the right, which are still old, and the
-divergence reads `dual` above and to the left, which are already new.
+One pass does both halves in place. The gradient reads `ahead` at the next pixel along each axis, which is still old,
+and the divergence reads `dual` at the one before, which is already new.
 """
 
 import functools
@@ -18,11 +18,11 @@ from typing import TypeVar
 
 from ctv_torch.kernels.cells import Pixels, Row
 from ctv_torch.kernels.channels import Channels, Index
-from ctv_torch.kernels.lanes import Lanes, Pair
+from ctv_torch.kernels.lanes import Components, Lanes
 from ctv_torch.kernels.projections import PIXEL_NORMS, Jacobian
 
 Projection = Callable[[Pixels, Jacobian], Jacobian]
-T = TypeVar("T", Lanes, Pair)
+T = TypeVar("T", Lanes, Components)
 
 
 def iterate(row: Row, record: bool = False, project: Projection | None = None) -> None:
@@ -34,8 +34,8 @@ def iterate(row: Row, record: bool = False, project: Projection | None = None) -
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
         here, channels = pixels.here, row.channels()
-        old = channels.map(lambda c: here.get_pair("dual", c))
-        velocity = channels.map(lambda c: old[c] - here.get_pair("previous", c))
+        old = channels.map(lambda c: here.get_components("dual", c))
+        velocity = channels.map(lambda c: old[c] - here.get_components("previous", c))
         start = channels.map(lambda c: old[c] + velocity[c] * momentum) if variant.form == "momentum" else old
         ascent = _slope(pixels, "ahead", dual_step)
         point = channels.map(lambda c: start[c] + ascent[c])
@@ -46,19 +46,19 @@ def iterate(row: Row, record: bool = False, project: Projection | None = None) -
             image = here.get("image", c)
             correction = target[c] - image
             if record:
-                pixels.tape.set_pair("point", c, point[c])
+                pixels.tape.set_components("point", c, point[c])
                 if variant.form == "semi-implicit":
-                    pixels.tape.set_pair("ascent", c, ascent[c])
+                    pixels.tape.set_components("ascent", c, ascent[c])
                 if variant.step_gradients:
                     pixels.tape.set("ahead", c, here.get("ahead", c))
                     pixels.tape.set("correction", c, correction)
                     if variant.form == "momentum":
-                        pixels.tape.set_pair("velocity", c, velocity[c])
+                        pixels.tape.set_components("velocity", c, velocity[c])
             if variant.form == "momentum":
-                here.set_pair("previous", c, old[c])
+                here.set_components("previous", c, old[c])
             new = clip(image + relaxation * correction)
             ahead = new + extrapolation * (new - image) if variant.bounded else image + overshoot * correction
-            here.set_pair("dual", c, dual[c])
+            here.set_components("dual", c, dual[c])
             here.set("ahead", c, ahead)
             here.set("image", c, new)
             (pixels.prefetch_tape if record or project else pixels.prefetch)(c)
@@ -84,7 +84,7 @@ def iterate_prox(row: Row, measure: bool) -> None:
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
         here, channels = pixels.here, row.channels()
-        old, ascent = channels.map(lambda c: here.get_pair("dual", c)), _slope(pixels, "ahead", dual_step)
+        old, ascent = channels.map(lambda c: here.get_components("dual", c)), _slope(pixels, "ahead", dual_step)
         dual = _move_dual(row, channels.map(lambda c: old[c] + ascent[c]), ascent, pixels.weight())
         if variant.fidelity:
             moved = _plus_divergence(pixels, "image", dual, descent)
@@ -100,7 +100,7 @@ def iterate_prox(row: Row, measure: bool) -> None:
 
         def update(c: Index) -> Sequence[Lanes]:
             change, dual_change = new[c] - here.get("image", c), dual[c] - old[c]
-            here.set_pair("dual", c, dual[c])
+            here.set_components("dual", c, dual[c])
             here.set("ahead", c, new[c] + extrapolation * change)
             here.set("image", c, new[c])
             pixels.prefetch(c)
@@ -117,7 +117,7 @@ def measure_gap(row: Row) -> None:
 
     def body(pixels: Pixels) -> Sequence[Lanes]:
         slope = _slope(pixels, "image", row.inverse_spacing)
-        dual = row.channels().map(lambda c: pixels.here.get_pair("dual", c))
+        dual = row.channels().map(lambda c: pixels.here.get_components("dual", c))
         target = _plus_divergence(pixels, "data", dual, row.inverse_spacing)
 
         def terms(c: Index) -> Sequence[Lanes]:
@@ -150,19 +150,19 @@ def _move_dual(row: Row, point: Jacobian, ascent: Jacobian, weight: Lanes) -> Ja
     return dual.map(lambda d: d.map((weight > 0).choose))
 
 
-def _slope(pixels: Pixels, field: str, scale: Pair) -> Jacobian:
+def _slope(pixels: Pixels, field: str, scale: Components) -> Jacobian:
     """`K` of a field, times `scale`."""
     slope = pixels.row.channels().map(lambda c: pixels.differences(lambda cell: cell.get(field, c)) * scale)
     return _mix(slope, pixels.row.variant.color)
 
 
-def _plus_divergence(pixels: Pixels, field: str, dual: Jacobian, scale: Pair) -> Channels[Lanes]:
+def _plus_divergence(pixels: Pixels, field: str, dual: Jacobian, scale: Components) -> Channels[Lanes]:
     """A field minus `Kᵀdual` times `scale`."""
     change = dual.over(lambda c: pixels.divergence("dual", c, dual[c]))
     if color := pixels.row.variant.color:
         mixed = _mix(change.map(scale.dot), tuple(zip(*color, strict=True)))
         return dual.over(lambda c: pixels.here.get(field, c) + mixed[c])
-    return dual.over(lambda c: pixels.here.get(field, c) + change[c].y * scale.y + change[c].x * scale.x)
+    return dual.over(lambda c: sum(change[c] * scale, pixels.here.get(field, c)))
 
 
 def _mix(values: Channels[T], matrix: tuple[tuple[float, ...], ...]) -> Channels[T]:

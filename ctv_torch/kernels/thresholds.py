@@ -2,12 +2,12 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from llvmlite import ir
 
 from ctv_torch.kernels.channels import Channels
-from ctv_torch.kernels.lanes import INDEX, Lanes, Mask, Pair
+from ctv_torch.kernels.lanes import INDEX, Components, Lanes
 
 _MOST_NEWTON_STEPS = 40
 
@@ -26,11 +26,11 @@ class Magnitudes:
         self.prefix = list(itertools.accumulate(self.ranked))
         self.top = self.ranked[0] if self.ranked else values.max(lambda v: functools.reduce(Lanes.at_least, v)).fixed()
 
-    def total_and_count(self, picked: Callable[[Lanes], Mask]) -> Sequence[Lanes]:
-        """The sum and the number of the values that are `picked`."""
+    def total_and_count(self, level: Lanes) -> Sequence[Lanes]:
+        """The sum and the number of the values that reach `level`."""
 
         def terms(group: list[Lanes]) -> list[Lanes]:
-            parts = [(picked(value).choose(value), picked(value).choose(1)) for value in group]
+            parts = [((value >= level).choose(value), (value >= level).choose(1)) for value in group]
             return [functools.reduce(Lanes.__add__, column) for column in zip(*parts, strict=True)]
 
         return self.values.fold(terms)
@@ -40,7 +40,7 @@ class Magnitudes:
 
         def turn(_: ir.Value, state: list[Lanes]) -> tuple[list[Lanes], ir.Value]:
             _, earlier_count, level = state
-            total, count = self.total_and_count(lambda value: value >= level)
+            total, count = self.total_and_count(level)
             higher = threshold(total.fixed(), count).at_least(level).at_most(self.top)
             return [total.fixed(), count, higher], (count < earlier_count).any()
 
@@ -58,7 +58,7 @@ class Magnitudes:
             level = (total - fixed) * count.inverse()
         level = level.at_most(self.top)
         # At a tie the maximum above follows one of the equal values, but the threshold follows their mean.
-        total, count = self.total_and_count(lambda value: value >= level)
+        total, count = self.total_and_count(level)
         return level.moving(((total - radius) * count.inverse()).tangent).at_least(0)
 
     def head(self, radius: Lanes, nu: Lanes) -> Sequence[Lanes]:
@@ -72,16 +72,17 @@ class Magnitudes:
         return total, count
 
 
-def coupled_thresholds(y: Magnitudes, x: Magnitudes, radius: Lanes) -> Pair:
+def coupled_thresholds(groups: Sequence[Magnitudes], radius: Lanes) -> Components:
     """A threshold for each group, such that the sums that are left form a vector no longer than `radius`."""
-    code, builder = y.code, y.code.builder
-    fixed, tops = radius.fixed().at_least(code.epsilon**2), Pair(y.top, x.top)
+    code, builder = groups[0].code, groups[0].code.builder
+    fixed, tops = radius.fixed().at_least(code.epsilon**2), Components(group.top for group in groups)
 
-    def heads(nu: Lanes) -> tuple[Pair, Pair]:
-        total, count = map(Pair, y.head(fixed, nu), x.head(fixed, nu))
-        return total, count
+    def heads(nu: Lanes) -> tuple[Components, Components]:
+        return _totals_and_counts(group.head(fixed, nu) for group in groups)
 
-    def newton(nu: Lanes, total: Pair, count: Pair, radius: Lanes, rough: bool = False) -> tuple[Lanes, Lanes]:
+    def newton(
+        nu: Lanes, total: Components, count: Components, radius: Lanes, rough: bool = False
+    ) -> tuple[Lanes, Lanes]:
         invert = Lanes.rough_inverse if rough else Lanes.inverse
         inverse = (count * nu + radius).map(invert)
         share = total * inverse
@@ -95,25 +96,28 @@ def coupled_thresholds(y: Magnitudes, x: Magnitudes, radius: Lanes) -> Pair:
         nu, error = newton(state[0], total, count, fixed)
         unsettled = (abs(error) > code.epsilon**0.5) & (nu + state[0] > 0)
         again = builder.and_(unsettled.any(), builder.icmp_signed("<", number, INDEX(_MOST_NEWTON_STEPS)))
-        return [nu, total.y, total.x, count.y, count.x], again
+        return [nu, *total, *count], again
 
-    def thresholds(nu: Lanes, total: Pair, count: Pair, radius: Lanes) -> Pair:
+    def thresholds(nu: Lanes, total: Components, count: Components, radius: Lanes) -> Components:
         levels = total * nu * (count * nu + radius).map(Lanes.inverse)
         return levels.map(lambda level, top: level.at_most(top).moving(level.tangent), tops)
 
-    # If both groups keep k values, ν has a closed form. Otherwise that is a lower bound.
-    sums = list(map(Pair, y.prefix, x.prefix)) or [tops]
+    # If all groups keep k values, ν has a closed form. Otherwise that is a lower bound.
+    sums = [Components(totals) for totals in zip(*[group.prefix for group in groups], strict=True)] or [tops]
     bounds = [(total.dot(total).rough_root() - fixed) * (1 / count) for count, total in enumerate(sums, start=1)]
     nu = functools.reduce(Lanes.at_least, bounds).at_least(0)
     nu, _ = newton(nu, *heads(nu), fixed, rough=True)
-    nu, *kept = code.repeat([nu] * 5, turn)
-    levels = thresholds(nu, Pair(*kept[:2]), Pair(*kept[2:]), fixed)
+    nu, *kept = code.repeat([nu] * (1 + 2 * len(groups)), turn)
+    levels = thresholds(nu, Components(kept[: len(groups)]), Components(kept[len(groups) :]), fixed)
     # One more step from the root gives the tangents. Where none is wanted, the compiler drops it.
-    total, count = map(
-        Pair, y.total_and_count(lambda value: value >= levels.y), x.total_and_count(lambda value: value >= levels.x)
-    )
+    total, count = _totals_and_counts(map(Magnitudes.total_and_count, groups, levels))
     moving = nu.moving(newton(nu, total, count, radius)[0].tangent)
     return levels.map(lambda level, again: level.moving(again.tangent), thresholds(moving, total, count, radius))
+
+
+def _totals_and_counts(groups: Iterable[Sequence[Lanes]]) -> tuple[Components, Components]:
+    totals, counts = zip(*groups, strict=True)
+    return Components(totals), Components(counts)
 
 
 def _sorting_network(size: int) -> Iterator[tuple[int, int]]:

@@ -1,6 +1,10 @@
-"""How an image is cut into overlapping tiles: narrow enough for the cache, and enough for every thread."""
+"""How an image is cut into tiles and a volume into blocks: small enough for the cache, and enough for every thread.
+
+The top of `sweeps` says what those are.
+"""
 
 import functools
+import math
 from typing import NamedTuple
 
 #: The pixels that a tile holds beyond its own, and so the iterations that can run between two exchanges.
@@ -9,6 +13,8 @@ HALO = 16
 _CACHE_BYTES = 640 << 10
 _LEAST_DEPTH = 4
 _WANTED_DEPTH = 12
+_LEAST_BLOCK_SIDE = 8
+_BLOCKS_PER_THREAD = 4
 
 
 class Cuts(NamedTuple):
@@ -30,40 +36,80 @@ class Cuts(NamedTuple):
 
 
 class Tiling(NamedTuple):
-    """Bands of rows and strips of columns."""
+    """Bands of levels and strips of columns. A level has `rows` rows."""
 
-    rows: Cuts
+    levels: Cuts
+    rows: int
     columns: Cuts
     lanes: int
 
     @property
     def tiles(self) -> int:
         """The number of tiles in a plane."""
-        return self.rows.tiles * self.columns.tiles
+        return self.levels.tiles * self.columns.tiles
 
     @property
     def cells(self) -> int:
-        """The number of cells in a tile's row, without the guard cell before them."""
+        """The number of cells in a tile's row."""
         return _ceil(self.columns.size, self.lanes)
 
 
+class Blocks(NamedTuple):
+    """The levels and rows of a block, and how many stages a wavefront can hold while its rows stay in cache."""
+
+    height: int
+    rows: int
+    depth: int
+    #: For each call in turn: the level and row at which its first block starts, and the number of its blocks.
+    diagonals: tuple[tuple[int, int, int], ...]
+
+
 @functools.lru_cache(maxsize=256)
-def plan(planes: int, height: int, width: int, lanes: int, cell_bytes: int, threads: int) -> Tiling:
+def plan(planes: int, space: tuple[int, ...], lanes: int, cell_bytes: int, threads: int) -> Tiling:
     """The tiling that finishes soonest, counting the halos' extra work and the threads' idle time."""
-    halo = max(HALO, lanes)
+    height, width, halo = space[0], space[-1], max(HALO, lanes)
+    if len(space) == 3:
+        return Tiling(Cuts.into(1, height, 0), space[1], Cuts.into(1, width, 0), lanes)
     widest = max(_CACHE_BYTES // _WANTED_DEPTH // cell_bytes * lanes, 12 * halo)
     columns = Cuts.into(_ceil(width, widest), width, halo, lanes)
 
-    def duration(rows: Cuts) -> float:
-        return _ceil(planes * columns.tiles * rows.tiles, threads) * (rows.stride + 2 * rows.halo)
+    def duration(levels: Cuts) -> float:
+        return _ceil(planes * columns.tiles * levels.tiles, threads) * (levels.stride + 2 * levels.halo)
 
-    rows = min((Cuts.into(bands, height, HALO) for bands in range(1, threads + 1)), key=duration)
-    return Tiling(rows, columns, lanes)
+    levels = min((Cuts.into(bands, height, HALO) for bands in range(1, threads + 1)), key=duration)
+    return Tiling(levels, 1, columns, lanes)
 
 
-def depth(row_bytes: int) -> int:
-    """How many stages a wavefront can hold while its rows stay in cache."""
-    return max(_CACHE_BYTES // row_bytes, _LEAST_DEPTH)
+@functools.lru_cache(maxsize=256)
+def blocks(tiling: Tiling, planes: int, stages: int, row_bytes: int, threads: int) -> Blocks:
+    """The blocks in which `stages` run over each tile."""
+    cached, lag = _CACHE_BYTES // row_bytes, max(stages - 1, 0)
+    all_levels, all_rows = tiling.levels.size + lag, tiling.rows + lag
+    if tiling.rows == 1:
+        return Blocks(all_levels, all_rows, max(cached, _LEAST_DEPTH), ((0, 0, 1),))
+    # A wavefront spans its stages' levels and one on each side. It fetches least when it is about as wide as deep.
+    depth = max(math.isqrt(cached) - 2, _LEAST_DEPTH)
+    pieces = _ceil(_BLOCKS_PER_THREAD * threads, planes) if threads > 1 else 1
+    height = max(_ceil(all_levels, pieces), _LEAST_BLOCK_SIDE)
+    rows = max(min(_ceil(all_rows, pieces), cached // (depth + 2)), _LEAST_BLOCK_SIDE)
+    down, across, diagonals = _ceil(all_levels, height), _ceil(all_rows, rows), []
+    for diagonal in range(down + across - 1):
+        first = max(diagonal - across + 1, 0)
+        diagonals.append((first * height, (diagonal - first) * rows, min(diagonal + 1, down) - first))
+    return Blocks(height, rows, depth, tuple(diagonals))
+
+
+def axis_order(space: tuple[int, ...], strides: tuple[int, ...], lanes: int) -> tuple[int, ...]:
+    """The spatial axes as a workspace holds them, with the one along its rows last.
+
+    A volume follows the order of its tensor's memory, unless that would leave much of each row's last cell empty.
+    """
+    if len(space) == 2:
+        return 0, 1
+    order = sorted(range(3), key=lambda axis: -strides[axis])
+    filled = [size / (_ceil(size, lanes) * lanes) for size in space]
+    last = next(axis for axis in reversed(order) if filled[axis] >= 0.75 * max(filled))
+    return (*[axis for axis in order if axis != last], last)
 
 
 def _ceil(top: int, bottom: int) -> int:

@@ -32,9 +32,6 @@ def load(row: Row, fields: tuple[str, ...], interleave: int, clear: bool = False
             lambda c: fill(pixels.here, c, _access(pixels, c, pixels.exists, interleave) * scale)
         )
 
-    if clear:  # The divergence at the first column reads the cell before it.
-        guard = Cell(row, row.fields, row.arguments["here"]).moved(-1)
-        row.channels().fold(lambda c: fill(guard, c, zero))
     row.for_each_cell(body)
 
 

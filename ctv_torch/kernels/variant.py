@@ -43,6 +43,8 @@ class Variant(NamedTuple):
     #: The number of coupled channels, or 0 if the code loops over any number.
     channels: int
     weight_map: bool
+    #: The number of spatial axes: 2 or 3.
+    dims: int
     #: The fidelity whose prox moves the image, or "" for plain denoising, which has a shorter form.
     fidelity: str = ""
     #: Whether each value has its own factor on the fidelity, and whether the image has bounds.
@@ -54,37 +56,43 @@ class Variant(NamedTuple):
     step_gradients: bool = False
 
     @classmethod
-    def choose(cls, norm: str, form: str, itemsize: int, channels: int, weight_map: bool, coupled: bool) -> "Variant":
+    def choose(
+        cls, norm: str, form: str, itemsize: int, channels: int, weight_map: bool, dims: int, coupled: bool
+    ) -> "Variant":
         """The cheapest variant for such a problem. `coupled` says that more than the norm joins its channels."""
         if channels == 1 or (norm in SEPARABLE and not coupled):
             norm, channels = _ON_ONE_CHANNEL.get(norm, norm), 1
         doubled = channels == 1 or (norm in _LONG_CHAINS and channels <= MOST_UNROLLED)
         vector_bytes = (128 if doubled else 64) if has_avx512() else 32
-        return cls(norm, form, itemsize, vector_bytes, channels if channels <= MOST_UNROLLED else 0, weight_map)
+        return cls(norm, form, itemsize, vector_bytes, channels if channels <= MOST_UNROLLED else 0, weight_map, dims)
 
     @property
     def lanes(self) -> int:
         """The number of pixels in one vector."""
         return self.vector_bytes // self.itemsize
 
+    def components(self, name: str) -> tuple[str, ...]:
+        """The fields that hold the components of `name`, one for each axis."""
+        return tuple(f"{name}_{axis}" for axis in range(self.dims))
+
 
 @functools.cache
 def state_fields(variant: Variant, adjoint: bool = False) -> Fields:
     """The cell of the solver's state or, with `adjoint`, of the gradients by that state."""
-    own = ("data", "image", "ahead", "dual_y", "dual_x")
+    own = ("data", "image", "ahead", *variant.components("dual"))
     return Fields(
         (("weight", "weight_gradient") if adjoint else ("weight",)) * variant.weight_map,
         own
         + ("trust",) * variant.masked
-        + ("previous_y", "previous_x") * (variant.form == "momentum")
-        + ("flux_y", "flux_x") * (adjoint and variant.form != "projected"),
+        + variant.components("previous") * (variant.form == "momentum")
+        + variant.components("flux") * (adjoint and variant.form != "projected"),
     )
 
 
 @functools.cache
 def tape_fields(variant: Variant) -> Fields:
     """The cell of what an iteration records for its backward pass."""
-    own = ("point_y", "point_x", *("ascent_y", "ascent_x") * (variant.form == "semi-implicit"))
+    own = variant.components("point") + variant.components("ascent") * (variant.form == "semi-implicit")
     if variant.step_gradients:
-        own += ("ahead", "correction", *("velocity_y", "velocity_x") * (variant.form == "momentum"))
+        own += ("ahead", "correction", *variant.components("velocity") * (variant.form == "momentum"))
     return Fields((), own)

@@ -1,6 +1,8 @@
 """The tiles of a batch in memory, and the stages that are run on them."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +17,20 @@ _LEAST_PARALLEL_WORK = 50_000
 NO_STAGES = np.zeros(0, records.STAGE)
 
 
+class Grid(NamedTuple):
+    """What the planes of a batch share: their coupled channels, and each spatial axis's size, spacing and stride."""
+
+    channels: int
+    space: tuple[int, ...]
+    spacing: tuple[float, ...]
+    strides: tuple[int, ...]
+
+    @property
+    def values(self) -> int:
+        """The number of values in a plane."""
+        return self.channels * math.prod(self.space)
+
+
 class Workspace:
     """One cell for each vector of pixels of some planes, and the means to sweep over them.
 
@@ -25,53 +41,48 @@ class Workspace:
         self,
         variant: Variant,
         planes: np.ndarray,
-        shape: tuple[int, int, int],
-        spacing: tuple[float, ...],
+        grid: Grid,
         *,
         like: "Workspace | None" = None,
         adjoint: bool = False,
     ) -> None:
-        """Each plane has `shape`: its coupled channels, height and width. The tiles are those of `like`, if given."""
-        self.variant, self.planes, self.shape, self.adjoint = variant, planes, shape, adjoint
-        channels, height, width = shape
+        """The tiles are those of `like`, if given."""
+        self.variant, self.planes, self.grid, self.adjoint = variant, planes, grid, adjoint
+        self._axes = tiling.axis_order(grid.space, grid.strides, variant.lanes)
+        channels, space = grid.channels, tuple(grid.space[axis] for axis in self._axes)
         cell_bytes = state_fields(variant, adjoint).vectors(channels) * variant.vector_bytes
         self.tiling: Tiling = (
-            like.tiling
-            if like
-            else tiling.plan(len(planes), height, width, variant.lanes, cell_bytes, torch.get_num_threads())
+            like.tiling if like else tiling.plan(len(planes), space, variant.lanes, cell_bytes, torch.get_num_threads())
         )
-        rows, columns, _ = self.tiling
-        row_bytes = (self.tiling.cells + 1) * cell_bytes
-        # The first row stays zero, as the row above each tile. The last cell is only ever read, and masked.
-        self._buffer = aligned_bytes(row_bytes + len(planes) * self.tiling.tiles * rows.size * row_bytes + cell_bytes)
+        levels, rows, columns, _ = self.tiling
+        self._row_bytes = row_bytes = self.tiling.cells * cell_bytes
+        tile_bytes = levels.size * rows * row_bytes
+        # The first row stays zero, as what lies before each tile. The last cell is only ever read, and masked.
+        self._buffer = aligned_bytes(row_bytes + len(planes) * self.tiling.tiles * tile_bytes + cell_bytes)
         self._buffer[:row_bytes] = 0
         self.memory = self._buffer[row_bytes:]
         self._job = np.zeros(1, records.JOB)
         self._set(
             memory=self.memory.ctypes.data,
             blank_row=self._buffer.ctypes.data,
-            tile_bytes=rows.size * row_bytes,
+            tile_bytes=tile_bytes,
+            level_bytes=rows * row_bytes,
             row_bytes=row_bytes,
             cell_bytes=cell_bytes,
             prefetch_bytes=self.tiling.cells * channels * variant.vector_bytes,
-            depth=tiling.depth(row_bytes),
             lanes=variant.lanes,
             channels=channels,
         )
-        self._set(height=height, bands=rows.tiles, band_stride=rows.stride, row_halo=rows.halo)
-        self._set(width=width, strips=columns.tiles, strip_stride=columns.stride, column_halo=columns.halo)
-        self._set(inverse_spacing_y=1 / spacing[0], inverse_spacing_x=1 / spacing[1])
-
-    @property
-    def tape_row_bytes(self) -> int:
-        """The size of a tile's row on a tape."""
-        return self.tiling.cells * tape_fields(self.variant).vectors(self.shape[0]) * self.variant.vector_bytes
+        self._set(height=space[0], bands=levels.tiles, band_stride=levels.stride, level_halo=levels.halo, rows=rows)
+        self._set(width=space[-1], strips=columns.tiles, strip_stride=columns.stride, column_halo=columns.halo)
+        for name, axis in zip(variant.components("inverse_spacing"), self._axes, strict=True):
+            self._job[name] = 1 / grid.spacing[axis]
 
     @property
     def tape_bytes(self) -> int:
         """The size of one iteration's tape."""
         # The padding keeps the tapes of successive iterations from competing for the same sets of the cache.
-        return len(self.planes) * self.tiling.tiles * self.tiling.rows.size * self.tape_row_bytes + 67 * 64
+        return len(self.planes) * self.tiling.tiles * self._tape_strides()[0] + 67 * 64
 
     def stages(self, name: str, *options: object, steps: np.ndarray | None = None, reach: int = HALO) -> np.ndarray:
         """One stage of the row function `name`, or one for each row `(σ, β, α, γ)` of `steps`."""
@@ -84,18 +95,22 @@ class Workspace:
         return stages
 
     def load(self, tensor: Tensor, *fields: str, clear: bool = False) -> np.ndarray:
-        """The stage that copies `(B, C or 1, H, W)` into each of `fields`. `clear` zeroes all other fields."""
-        return self._with_image(self.stages("load", fields, _interleave(tensor), clear), tensor)
+        """The stage that copies `(B, C or 1, *space)` into each of `fields`. `clear` zeroes all other fields."""
+        return self._with_image(self.stages("load", fields, self._interleave(tensor), clear), tensor)
 
     def store(self, tensor: Tensor, *fields: str) -> np.ndarray:
-        """The stage that copies the sum of `fields` into `(B, C or 1, H, W)`."""
-        return self._with_image(self.stages("store", fields, _interleave(tensor), reach=0), tensor)
+        """The stage that copies the sum of `fields` into `(B, C or 1, *space)`."""
+        return self._with_image(self.stages("store", fields, self._interleave(tensor), reach=0), tensor)
+
+    def components(self, tensor: Tensor, *names: str) -> list[tuple[Tensor, list[str]]]:
+        """Each component of `(B, C, D, *space)`, with its field in each of `names`."""
+        fields = [self.variant.components(name) for name in names]
+        return [(tensor[:, :, axis], parts) for axis, *parts in zip(self._axes, *fields, strict=True)]
 
     def with_tape(self, stages: np.ndarray, tape: np.ndarray, entries: np.ndarray | int) -> np.ndarray:
         """Let each stage use its entry of `tape`."""
         stages["side"] = tape.ctypes.data + entries * self.tape_bytes
-        stages["row_stride"] = self.tape_row_bytes
-        stages["tile_stride"] = self.tape_row_bytes * self.tiling.rows.size
+        stages["tile_stride"], stages["level_stride"], stages["row_stride"] = self._tape_strides()
         return stages
 
     def run(
@@ -121,22 +136,35 @@ class Workspace:
             block = iterations[len(iterations) * part // parts : len(iterations) * (part + 1) // parts]
             first, last = opening if part == 0 else (), closing if part == parts - 1 else ()
             if tiled and len(block) and not first:
-                self._launch("exchange", planes, 1)
+                self._launch("exchange", planes, 1, len(planes) * self.grid.values)
             if not taped:
                 block["reach"] = np.arange(len(block) + 1, 1, -1)
             table = np.frombuffer(b"".join(stages.tobytes() for stages in (*first, block, *last)), records.STAGE)
-            totals = np.zeros((len(planes), self.tiling.tiles, len(table), records.SUMS))
-            self._set(stages=table.ctypes.data, stage_count=len(table), sums=totals.ctypes.data)
-            self._launch("sweep", planes, len(table))
-            sums.append(totals.sum(1))
+            sums.append(self._sweep(planes, table))
         return np.concatenate(sums, axis=1)
 
-    def _launch(self, kernel: str, planes: np.ndarray, passes: int) -> None:
-        tasks = len(planes) * self.tiling.tiles
+    def _sweep(self, planes: np.ndarray, table: np.ndarray) -> np.ndarray:
+        work = len(planes) * self.grid.values * len(table)
+        blocks = tiling.blocks(self.tiling, len(planes), len(table), self._row_bytes, _threads_for(work))
+        self._set(stages=table.ctypes.data, stage_count=len(table))
+        self._set(depth=blocks.depth, block_height=blocks.height, block_rows=blocks.rows)
+        sums = np.zeros((len(planes), len(table), records.SUMS))
+        for level, row, count in blocks.diagonals:
+            totals = np.zeros((len(planes), self.tiling.tiles * count, *sums.shape[1:]))
+            self._set(first_level=level, first_row=row, blocks=count, sums=totals.ctypes.data)
+            self._launch("sweep", planes, count, work // len(blocks.diagonals))
+            sums += totals.sum(1)
+        return sums
+
+    def _launch(self, kernel: str, planes: np.ndarray, blocks: int, work: int) -> None:
+        tasks = len(planes) * self.tiling.tiles * blocks
         self._set(next_task=0, tasks=tasks, planes=planes.ctypes.data)
-        work = len(planes) * self.shape[0] * self.shape[1] * self.shape[2] * passes
-        count = min(torch.get_num_threads(), tasks) if work >= _LEAST_PARALLEL_WORK else 1
-        threads.run(library.kernel_address(kernel), self._job.ctypes.data, count)
+        threads.run(library.kernel_address(kernel), self._job.ctypes.data, min(_threads_for(work), tasks))
+
+    def _tape_strides(self) -> tuple[int, int, int]:
+        """The bytes of a tile, a level and a row on a tape."""
+        row = self.tiling.cells * tape_fields(self.variant).vectors(self.grid.channels) * self.variant.vector_bytes
+        return self.tiling.levels.size * self.tiling.rows * row, self.tiling.rows * row, row
 
     def _set(self, **values: float) -> None:
         for name, value in values.items():
@@ -151,16 +179,22 @@ class Workspace:
         )
 
     def _with_image(self, stage: np.ndarray, tensor: Tensor) -> np.ndarray:
-        if not tensor.is_cpu or tensor.element_size() != self.variant.itemsize or tensor.shape[2:] != self.shape[1:]:
+        if not tensor.is_cpu or tensor.element_size() != self.variant.itemsize or tensor.shape[2:] != self.grid.space:
             raise ValueError(f"A tensor of {tensor.dtype} and shape {tuple(tensor.shape)} doesn't fit these kernels.")
-        sample, channel, row, column = (
+        sample, channel, *strides = (
             0 if size == 1 else stride * tensor.element_size()
             for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
         )
+        level, *row, column = (strides[axis] for axis in self._axes)
         stage["side"], stage["sample_stride"], stage["column_stride"] = tensor.data_ptr(), sample, column
         stage["group_stride"] = stage["channel_stride"] = channel
-        stage["row_stride"] = stage["top_stride"] = row
+        stage["level_stride"] = stage["top_stride"] = level
+        stage["row_stride"] = row[0] if row else 0
         return stage
+
+    def _interleave(self, tensor: Tensor) -> int:
+        stride = tensor.stride(2 + self._axes[-1])
+        return stride if stride <= MOST_UNROLLED else 0
 
 
 def aligned_bytes(size: int) -> np.ndarray:
@@ -170,5 +204,5 @@ def aligned_bytes(size: int) -> np.ndarray:
     return buffer[start : start + size]
 
 
-def _interleave(tensor: Tensor) -> int:
-    return tensor.stride(-1) if tensor.stride(-1) <= MOST_UNROLLED else 0
+def _threads_for(work: int) -> int:
+    return torch.get_num_threads() if work >= _LEAST_PARALLEL_WORK else 1

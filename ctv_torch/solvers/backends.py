@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from ctv_torch.inputs.checks import check_choice
 from ctv_torch.inputs.modes import needs_plain_operations
-from ctv_torch.kernels.names import FUSED_NORMS
+from ctv_torch.kernels.names import FUSED_NORMS, has_kernel
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.grid import Gradient
@@ -26,8 +26,8 @@ def check_backend(backend: str, norm: Norm, operator: Operator) -> bool:
         return _unless_required(
             backend, "has no kernel for a learned colour transform, a nonlocal or wavelet operator, or your own"
         )
-    if len(spacing) != 2:
-        return _unless_required(backend, f"needs spatial_dims=2, not {len(spacing)}")
+    if len(spacing) == 1:
+        return _unless_required(backend, "needs spatial_dims=2 or 3, not 1")
     return True
 
 
@@ -35,6 +35,12 @@ def use_fused(backend: str, energy: Energy, solver: str) -> bool:
     """Whether to run the fused kernels on this problem now."""
     if not check_backend(backend, energy.norm, energy.operator):
         return False
+    # Any other operator than the gradient may give the norm more channels than the image has.
+    channels = energy.image.shape[1] + (energy.operator._kernel_color() is None)
+    if not has_kernel(energy.norm.name, energy.image.ndim - 2, channels):
+        return _unless_required(
+            backend, f"has a kernel for norm {energy.norm.name!r} on volumes only for the gradient of one channel"
+        )
     if energy.data.device.type != "cpu":
         return _unless_required(backend, f"runs on the CPU, but the data is on {energy.data.device}")
     if energy.image.is_complex():
@@ -66,7 +72,7 @@ def kernel_batch(energy: Energy, form: str) -> "Batch":
 
 
 def with_fused_projection(energy: Energy) -> Energy:
-    """The same problem, without gradients, for an operator that has two derivatives but no kernel of its own."""
+    """The same problem, without gradients, for an operator that has a grid's derivatives but no kernel of its own."""
     from ctv_torch.kernels.forward import project
 
     name = energy.norm.name
