@@ -1,5 +1,6 @@
 """Other people's forward models as operators: plain functions, and objects with `A` and `A_adjoint`."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,19 +23,27 @@ class Foreign(Operator):
 
     def __init__(self, model: ForwardModel, zeros: Tensor) -> None:
         self._apply: Callable[[Tensor], Tensor] = model.A if hasattr(model, "A") else model
-        self._adjoint: Callable[[Tensor], Tensor] | None = getattr(model, "A_adjoint", getattr(model, "adjoint", None))
+        self._adjoint = _own_adjoint(model)
         if not callable(self._apply) or isinstance(model, Tensor):
             raise TypeError(
                 "forward must be an operator, a linear function, or an object with A and A_adjoint, "
                 f"not {type(model).__name__}."
             )
         self._zeros, self._bound = zeros, None if not isinstance(model, Operator) else model.norm_bound
+        if _is_general_physics(model) and not (needs_plain_operations() or torch.compiler.is_compiling()):
+            self._check_physics(type(model).__name__)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        x = self._adjoint(y) if self._adjoint else _transposed(self._apply, self._zeros, y)
+        try:
+            x = self._adjoint(y) if self._adjoint else _transposed(self._apply, self._zeros, y)
+        except RuntimeError as error:
+            # deepinv builds some adjoints with `torch.func`, which refuses to run inside a checkpoint.
+            if "saved tensor hooks" not in str(error):
+                raise
+            x = _transposed(self._apply, self._zeros, y)
         return (x if self._zeros.is_complex() else x.real).to(self._zeros.dtype)
 
     @property
@@ -57,7 +66,7 @@ class Foreign(Operator):
 
     def check(self, data: Tensor) -> None:
         """Refuse a model that doesn't give such data, isn't linear, or has a wrong adjoint."""
-        first, second = self.probe(), _pattern(self._zeros, 2)
+        first = self.probe()
         with torch.no_grad():
             result = self(first)
             if not isinstance(result, Tensor):
@@ -69,13 +78,48 @@ class Foreign(Operator):
                 )
             if not (result.isfinite().all() and result.any()):
                 raise ValueError("forward must be linear and not zero, but it returned only zeros, or NaN or infinity.")
-            if not _norm(self(2 * first - 3 * second) - 2 * result + 3 * self(second)) <= 1e-2 * _norm(result):
+            if not self._is_linear(first, result):
                 raise ValueError("forward is not linear: forward(2x − 3y) differs from 2·forward(x) − 3·forward(y).")
             back = self.adjoint(result)
             if back.shape != first.shape or not abs((first.conj() * back).real.sum() / _norm(result) ** 2 - 1) < 0.02:
                 raise ValueError(
                     "The adjoint of forward is wrong. Pass a plain function that autograd can differentiate."
                 )
+
+    def _is_linear(self, first: Tensor, result: Tensor) -> bool:
+        second = _pattern(self._zeros, 2)
+        return bool(_norm(self(2 * first - 3 * second) - 2 * result + 3 * self(second)) <= 1e-2 * _norm(result))
+
+    def _check_physics(self, name: str) -> None:
+        """Refuse a nonlinear physics, even in a layer. Many of them can't take a plain image at all."""
+        message = (
+            f"forward is not linear: {name} is no deepinv LinearPhysics, and failed a test of linearity on images of "
+            f"shape {tuple(self._zeros.shape)}. Use deepinv's solvers with ctv_torch.integrations.deepinv.CTVPrior."
+        )
+        try:
+            with torch.no_grad():
+                linear = not len(self._zeros) or self._is_linear(self.probe(), self(self.probe()))
+        except Exception as error:
+            raise ValueError(message) from error
+        if not linear:
+            raise ValueError(message)
+
+
+def _is_general_physics(model: ForwardModel) -> bool:
+    """Whether this is a deepinv physics that doesn't claim to be linear. Whoever has one has imported deepinv."""
+    physics = sys.modules.get("deepinv.physics")
+    return physics is not None and isinstance(model, physics.Physics) and not isinstance(model, physics.LinearPhysics)
+
+
+def _own_adjoint(model: ForwardModel) -> Callable[[Tensor], Tensor] | None:
+    """The model's adjoint, if it has one. A deepinv `LinearPhysics` has the method even if it was given none."""
+    physics = sys.modules.get("deepinv.physics")
+    if not hasattr(model, "A_adjoint"):
+        return getattr(model, "adjoint", None)
+    inherited = physics is not None and getattr(model.A_adjoint, "__func__", None) is physics.LinearPhysics.A_adjoint
+    if model.A_adjoint is None or (inherited and model.A_adjoint.__self__.A_adj is None):
+        return None
+    return lambda y: model.A_adjoint(y.contiguous())  # Some physics call `view`.
 
 
 def _transposed(apply: Callable[[Tensor], Tensor], zeros: Tensor, y: Tensor) -> Tensor:
