@@ -1,0 +1,12 @@
+"""Adapters for other libraries. Each module needs the extra of its name, and loads its library when first used."""
+
+import importlib
+from types import ModuleType
+
+__all__ = ["deepinv", "torchvision"]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")
