@@ -20,6 +20,7 @@ from ctv_torch.inputs.images import ChannelAxis, UserImage
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.noise import impulse_share, measure_noise
 from ctv_torch.norms.base import Norm
+from ctv_torch.norms.safe import quotient, root
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
@@ -56,13 +57,19 @@ def choose_weight(
     return given.per_sample(automatic_weight(given.batch, model, blur).flatten())
 
 
-def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> Tensor:
-    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`."""
+def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None, levels: Tensor | None = None) -> Tensor:
+    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`.
+
+    In denoising, known `levels` `(B,)` of white noise replace the measured noise, and gradients reach them.
+    """
     check_finite("image", batch)
     model.check_image(batch)
     sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
     if model.fidelity not in ("l1", "l21"):
-        strengths = [_deblurring(sample, sharpness) if sharpness else _denoising(sample) for sample in batch.detach()]
+        strengths = [
+            _deblurring(sample, sharpness) if sharpness else _denoising(sample, None if levels is None else levels[n])
+            for n, sample in enumerate(batch.detach())
+        ]
     else:
         shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
         strengths = [shared * _impulses(sample, sharpness) for sample in batch.detach()]
@@ -71,13 +78,15 @@ def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> T
     weights = [
         factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)
     ]
-    return batch.real.new_tensor(weights).reshape(-1, *[1] * (batch.ndim - 1))
+    return torch.stack([_on_host(weight) for weight in weights]).to(batch.real).reshape(-1, *[1] * (batch.ndim - 1))
 
 
-def _denoising(image: Tensor) -> float:
+def _denoising(image: Tensor, known: Tensor | None) -> Tensor:
     """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
     noise = measure_noise(image)
-    return noise.level and 1.93 * noise.level * 1.6**noise.correlation / (1 + noise.texture(noise.level)) ** 0.5
+    level, clumps = (_on_host(noise.level), 1.6**noise.correlation) if known is None else (_on_host(known), 1)
+    texture = root(quotient(_on_host(noise.detail), level) ** 2 - 1)  # `Noise.texture`, with a derivative.
+    return 1.93 * level * clumps / (1 + texture) ** 0.5
 
 
 def _deblurring(image: Tensor, sharpness: float) -> float:
@@ -91,6 +100,13 @@ def _impulses(image: Tensor, sharpness: float | None) -> float:
     """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
     strength = 0.57 + impulse_share(image) ** 0.5
     return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
+
+
+def _on_host(number: float | Tensor) -> Tensor:
+    """In double precision, which not every device has."""
+    if isinstance(number, Tensor):
+        return number.cpu().double()
+    return torch.tensor(number, dtype=torch.float64, device="cpu")
 
 
 def _responses(batch: Tensor, model: Model) -> list[float]:
