@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ctv_torch import flows, manifolds, models, nn, operators
+    from ctv_torch import io as io
+    from ctv_torch import integrations as integrations
     from ctv_torch import training as training
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
@@ -81,7 +83,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # A type checker should report a misspelt name, not accept it as dynamic.
 
     def __getattr__(name: str) -> object:
-        if name not in (*__all__, "training"):  # That one needs an extra, so `import *` leaves it out.
+        # `import *` leaves these out: two need extras, and `io` would hide the standard library's.
+        if name not in (*__all__, "integrations", "io", "training"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
         globals()[name] = getattr(module, name) if name in _HOMES else module

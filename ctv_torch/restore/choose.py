@@ -22,6 +22,7 @@ from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.noise import Noise, impulse_share, measure_noise
 from ctv_torch.norms.base import Norm
+from ctv_torch.norms.safe import quotient, root
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
@@ -58,35 +59,40 @@ def choose_weight(
     return given.per_sample(automatic_weight(given.batch, model, blur).flatten())
 
 
-def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None) -> Tensor:
-    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`."""
+def automatic_weight(batch: Tensor, model: Model, blur: Blur | None = None, levels: Tensor | None = None) -> Tensor:
+    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`.
+
+    In denoising, known `levels` `(B,)` of white noise replace the measured noise, and gradients reach them.
+    """
     check_finite("image", batch)
     measure = impulse_share if model.fidelity in ("l1", "l21") else measure_noise
-    return weight_from([measure(sample) for sample in batch.detach()], batch, model, blur)
+    return weight_from([measure(sample) for sample in batch.detach()], batch, model, blur, levels)
 
 
-def weight_from(found: Sequence[Noise | float], batch: Tensor, model: Model, blur: Blur | None) -> Tensor:
+def weight_from(
+    found: Sequence[Noise | float], batch: Tensor, model: Model, blur: Blur | None, levels: Tensor | None = None
+) -> Tensor:
     """`automatic_weight`, from each sample's noise or its share of impulses. No value of `batch` is read."""
     model.check_image(batch)
     sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
-    shared = batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1
-    strengths = [
-        (_deblurring(x, sharpness) if sharpness else _denoising(x))
-        if isinstance(x, Noise)
-        else shared * _impulses(x, sharpness)
-        for x in found
-    ]
     factor = math.prod(_FACTORS.get(str(part), 1) for part in (model.color_space, model.operator, model.fidelity))
-    responses = _responses(batch, model)
-    weights = [
-        factor * strength / response if response else 0 for strength, response in zip(strengths, responses, strict=True)
-    ]
-    return batch.real.new_tensor(weights).reshape(-1, *[1] * (batch.ndim - 1))
+
+    def strength(sample: int) -> float | Tensor:
+        if not isinstance(noise := found[sample], Noise):
+            return _impulses(noise, sharpness) * (batch.shape[1] ** -0.2 if model.fidelity == "l21" else 1)
+        if sharpness:
+            return _deblurring(noise, sharpness)
+        return _denoising(noise, None if levels is None else levels[sample])
+
+    weights = [factor * strength(n) / response if response else 0 for n, response in enumerate(_responses(batch, model))]
+    return torch.stack([_on_host(weight) for weight in weights]).to(batch.real).reshape(-1, *[1] * (batch.ndim - 1))
 
 
-def _denoising(noise: Noise) -> float:
+def _denoising(noise: Noise, known: Tensor | None) -> Tensor:
     """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
-    return noise.level and 1.93 * noise.level * 1.6**noise.correlation / (1 + noise.texture(noise.level)) ** 0.5
+    level, clumps = (_on_host(noise.level), 1.6**noise.correlation) if known is None else (_on_host(known), 1)
+    texture = root(quotient(_on_host(noise.detail), level) ** 2 - 1)  # `Noise.texture`, with a derivative.
+    return 1.93 * level * clumps / (1 + texture) ** 0.5
 
 
 def _deblurring(noise: Noise, sharpness: float) -> float:
@@ -99,6 +105,13 @@ def _impulses(share: float, sharpness: float | None) -> float:
     """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
     strength = 0.57 + share**0.5
     return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
+
+
+def _on_host(number: float | Tensor) -> Tensor:
+    """In double precision, which not every device has."""
+    if isinstance(number, Tensor):
+        return number.cpu().double()
+    return torch.tensor(number, dtype=torch.float64, device="cpu")
 
 
 def _responses(batch: Tensor, model: Model) -> list[float]:
