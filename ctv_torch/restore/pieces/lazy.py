@@ -3,12 +3,10 @@
 import warnings
 from typing import Any
 
-import dask
 import dask.array
 import numpy as np
 import torch
 from dask.array.overlap import ensure_minimum_chunksize, overlap
-from dask.graph_manipulation import bind, clone
 from torch import Tensor
 
 from ctv_torch.inputs.images import ImageView
@@ -16,6 +14,7 @@ from ctv_torch.inputs.noise import BLOCK_REACH
 from ctv_torch.inputs.sizes import Memory, check_memory
 from ctv_torch.inputs.weights import check_weight_values, is_map
 from ctv_torch.restore.pieces.geometry import Region, shifted, survey_cuts
+from ctv_torch.restore.pieces.reread import again_after
 from ctv_torch.restore.pieces.task import Task, Whole
 from ctv_torch.restore.pieces.tiled import Tiler
 from ctv_torch.solvers.driver import ConvergenceWarning
@@ -44,7 +43,7 @@ def restore_lazily(task: Task, view: ImageView, weight: Tensor | None, max_memor
         pixels = pixels.rechunk((1, -1, *sizes))
     if cut and (weight is None or not task.known()):
         wholes = _surveys(task, view.pixels, weight is None)
-        pixels = bind(pixels, wholes)  # Otherwise every chunk would be read at once, and wait for its survey.
+        pixels = again_after(pixels, wholes)
     depth = {axis: halo for axis, halo in enumerate(halos, start=2) if halo}
     padded = overlap(pixels, depth, "none") if depth else pixels
     options = {"task": task, "halos": halos, "max_memory": max_memory, "chunks": pixels.chunks, "meta": pixels._meta}
@@ -71,8 +70,8 @@ def _weights(weight: Tensor | None, pixels: Any, depth: dict[int, int]) -> Any:
 
 
 def _surveys(task: Task, pixels: Any, automatic: bool) -> Any:
-    """Each sample's `Whole`, `(B, 1, 1, ...)`. The chunks are computed anew for it, since keeping them would take all."""
-    pieces = clone(pixels).rechunk((1, -1, *map(tuple, survey_cuts(pixels.shape[1:]))))
+    """Each sample's `Whole`, `(B, 1, 1, ...)`."""
+    pieces = pixels.rechunk((1, -1, *map(tuple, survey_cuts(pixels.shape[1:]))))
     reach = {axis: (0, BLOCK_REACH) for axis in range(2, pixels.ndim) if pieces.numblocks[axis] > 1}
     pieces = overlap(pieces, reach, "none", allow_rechunk=False) if reach else pieces
     objects = {"chunks": (1,) * pixels.ndim, "meta": np.empty((0,) * pixels.ndim, object), "task": task}
