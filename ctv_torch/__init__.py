@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ctv_torch import flows, manifolds, models, nn, operators
-    from ctv_torch import io as io
     from ctv_torch import integrations as integrations
+    from ctv_torch import io as io
     from ctv_torch import training as training
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm

@@ -13,6 +13,7 @@ from ctv_torch.inputs.checks import check_choice, check_number
 from ctv_torch.inputs.images import UserImage, real_image
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.norms.safe import root, unit_scale
+from ctv_torch.operators.blur import gaussian_profile
 
 
 class Structure(NamedTuple):
@@ -81,11 +82,11 @@ def edges(
 
 def _geometry(given: UserImage, sigma: float) -> tuple[Geometry, Tensor]:
     """The geometry of the smoothed image over its scale, which keeps fourth powers in range, and that scale."""
-    scale, radius = unit_scale(given.batch, (1, 2, 3)), math.ceil(3 * check_number("sigma", sigma))
+    scale = unit_scale(given.batch, (1, 2, 3))
     image = given.batch / scale
-    if radius:
-        taps = (-((torch.arange(-radius, radius + 1).to(image) / sigma).square()) / 2).softmax(0)
-        wide = torch.nn.functional.pad(image, [radius] * 4, "replicate")
+    if check_number("sigma", sigma):
+        taps = image.new_tensor(gaussian_profile(sigma))
+        wide = torch.nn.functional.pad(image, [len(taps) // 2] * 4, "replicate")
         image = (wide.unfold(2, len(taps), 1) @ taps).unfold(3, len(taps), 1) @ taps
     return Geometry(image), scale
 

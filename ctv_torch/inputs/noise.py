@@ -35,7 +35,7 @@ class Noise(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """For each block: its activity, whether it is unclipped, and its RMS noise at both scales. Then the whole's detail."""
+    """For each block: its activity, whether it is unclipped, its RMS noise at both scales, and its piece's detail."""
 
     activity: Tensor
     unclipped: Tensor

@@ -8,8 +8,7 @@ from ctv_torch.io.picture import Picture
 
 def stretched(samples: np.ndarray, white: int) -> np.ndarray:
     """Values from zero to `white`, as uint8 or uint16 over the whole range."""
-    dtype = np.dtype(np.uint8 if white < 256 else np.uint16)
-    return _rescaled(samples, white, np.iinfo(dtype).max, dtype)
+    return _rescaled(samples, white, 255, np.uint8) if white < 256 else _rescaled(samples, white, 65535, np.uint16)
 
 
 def narrowed(samples: np.ndarray, white: int) -> np.ndarray:
@@ -24,7 +23,7 @@ def converted(samples: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     scale = _white(np.dtype(dtype)) / _white(samples.dtype)
     values = np.multiply(samples, scale, dtype=np.result_type(samples, dtype, np.float32))
     if np.dtype(dtype).kind in "iu":
-        limits = np.iinfo(np.dtype(dtype))
+        limits = np.iinfo(np.dtype(dtype).name)
         values = np.nan_to_num(values, copy=False).round().clip(limits.min, limits.max)
     return values.astype(dtype, copy=False)
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ctv_torch.inputs import scratch
 from ctv_torch.io.depth import converted, narrowed, stretched, white_of
-from ctv_torch.io.formats import Format
-from ctv_torch.io.picture import Picture, Refusal
+from ctv_torch.io.formats import Format, Refusal
+from ctv_torch.io.picture import Picture
 
 #: Words for the fields and extras that a format may lack.
 _METADATA = {

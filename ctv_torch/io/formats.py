@@ -5,6 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 
+class Refusal(ValueError):
+    """Why a file that may well be intact can't be read or written. The caller adds its name."""
+
+
 class Format(NamedTuple):
     """One format. `holds` names what it can store besides one grey or RGB image of 8 bits."""
 
@@ -24,13 +28,12 @@ _ANY_ARRAY = "16-bit any-dtype bands stack"
 
 PNG = Format("PNG", (".png",), rb"\x89PNG", _holds(f"16-bit alpha dpi comment png_chunks {_METADATA}"))
 JPEG = Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8", _holds(f"cmyk dpi comment photoshop {_METADATA}"), 65500)
+_TIFF_ONLY = "premultiplied spacing others georeferencing tiff imagej ome shaped"
 TIFF = Format(
     "TIFF",
     (".tif", ".tiff"),
     rb"II[*+]\0|MM\0[*+]",
-    _holds(
-        f"{_ANY_ARRAY} {_METADATA} white alpha premultiplied cmyk dpi comment spacing others georeferencing tiff imagej ome shaped"
-    ),
+    _holds(f"white alpha cmyk dpi comment {_ANY_ARRAY} {_METADATA} {_TIFF_ONLY}"),
 )
 WEBP = Format("WebP", (".webp",), rb"RIFF....WEBP", _holds(f"alpha animation {_METADATA}"), 16383)
 GIF = Format("GIF", (".gif",), rb"GIF8[79]a", _holds("alpha animation comment"), 65535)
@@ -59,3 +62,10 @@ def format_of(path: Path) -> Format | None:
             return recognise(file.read(HEAD_BYTES))
     except OSError:
         return None
+
+
+def format_for(path: Path) -> Format:
+    """The format that a file of this name is written in."""
+    if path.suffix.lower() not in BY_SUFFIX:
+        raise Refusal(f"the output's name must end in {', '.join(BY_SUFFIX)}")
+    return BY_SUFFIX[path.suffix.lower()]

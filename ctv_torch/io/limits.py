@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from ctv_torch.inputs import scratch
 from ctv_torch.inputs.sizes import MAX_PIXELS
-from ctv_torch.io.picture import Refusal
+from ctv_torch.io.formats import Refusal
 
 
 class Limits:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ctv_torch.inputs import scratch
 from ctv_torch.io.depth import stretched
+from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.picture import Picture, Refusal
+from ctv_torch.io.picture import Picture
 
 _SLAB_BYTES = 16 << 20
 

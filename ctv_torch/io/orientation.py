@@ -19,7 +19,7 @@ def upright(picture: Picture, orientation: object) -> Picture:
     flipped = [axis for axis, flips in ((rows, (3, 4, 7, 8)), (rows + 1, (2, 3, 6, 7))) if orientation in flips]
 
     def turn(samples: np.ndarray) -> np.ndarray:
-        return np.flip(samples.swapaxes(rows, rows + 1) if swapped else samples, flipped)
+        return np.flip(samples.swapaxes(rows, rows + 1) if swapped else samples, tuple(flipped))
 
     if swapped:
         spacing = {{"X": "Y", "Y": "X"}.get(axis, axis): step for axis, step in picture.spacing.items()}

@@ -17,10 +17,6 @@ class FormatWarning(UserWarning):
     """A file is written without something that its format can't hold."""
 
 
-class Refusal(Exception):
-    """Why a file that may well be intact can't be read or written. The caller adds its name."""
-
-
 @dataclass(frozen=True, eq=False)
 class Picture:
     """An upright image or stack. To change it and keep the rest, use `dataclasses.replace(picture, pixels=...)`.

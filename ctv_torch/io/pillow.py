@@ -14,7 +14,7 @@ from ctv_torch.io.orientation import EXIF_PREFIX, upright
 from ctv_torch.io.picture import Picture, with_alpha_apart, with_alpha_joined
 
 # `Image.open` would apply Pillow's own limit on pixels, which is global and lower than a large scan.
-_READERS = {
+_READERS: dict[formats.Format, Any] = {
     formats.JPEG: JpegImagePlugin.JpegImageFile,
     formats.WEBP: WebPImagePlugin.WebPImageFile,
     formats.GIF: GifImagePlugin.GifImageFile,
@@ -63,7 +63,7 @@ def _animation(image: Image.Image, count: int) -> Picture:
     frames, durations = np.empty((count, image.height, image.width, 4), np.uint8), []
     for number in range(count):
         image.seek(number)
-        frames[number] = image.convert("RGBA")
+        frames[number] = np.asarray(image.convert("RGBA"))
         durations.append(image.info.get("duration", _FRAME_MILLISECONDS))
     extras = {"animation": {"duration": durations, "loop": image.info.get("loop")}}
     return with_alpha_apart(frames[..., :3] if frames[..., 3].min() == 255 else frames, axes="TYXC", _extras=extras)

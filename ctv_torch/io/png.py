@@ -11,8 +11,9 @@ import numpy as np
 from PIL import PngImagePlugin
 
 from ctv_torch.io.depth import narrowed
+from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.picture import Picture, Refusal, with_alpha_apart, with_alpha_joined
+from ctv_torch.io.picture import Picture, with_alpha_apart, with_alpha_joined
 from ctv_torch.io.pillow import METRES_PER_INCH, with_metadata
 
 Chunk = tuple[bytes, bytes]
@@ -60,7 +61,7 @@ def encode(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
     filtered = np.empty((height, 1 + rows.shape[1]), np.uint8)
     filtered[:, 0], filtered[:, 1:] = _FILTER_UP, rows
     filtered[1:, 1:] -= rows[:-1]
-    stream = imagecodecs.deflate_encode(filtered)
+    stream = bytes(imagecodecs.deflate_encode(filtered))  # type: ignore[arg-type]
     header = struct.pack(">IIBBBBB", width, height, bits, _COLOR_TYPES[count], 0, 0, 0)
     data = [(b"IDAT", stream[start : start + _LONGEST_CHUNK]) for start in range(0, len(stream), _LONGEST_CHUNK)]
     file.write(_joined([(b"IHDR", header), *_metadata(picture), *data, (b"IEND", b"")]))

@@ -35,8 +35,8 @@ def decode(file: BinaryIO, limits: Limits) -> Picture:
     else:
         words = re.findall(rb"\S" if kind == 1 else rb"\S+", re.sub(_COMMENT, b"", content))
         values = np.array(words[: height * width * channels]).astype(np.uint16)
-    values = _first(values, height * width * channels).reshape(height, width, channels)
-    pixels = stretched(values == 0 if kind in (1, 4) else values, white)
+    samples = _first(values, height * width * channels).reshape(height, width, channels)
+    pixels = stretched(samples == 0 if kind in (1, 4) else samples, white)
     return Picture(pixels, white=None if white in (255, 65535) else white)
 
 

@@ -12,8 +12,9 @@ from PIL import Image
 
 from ctv_torch.inputs.sizes import MAX_PIXELS
 from ctv_torch.io import formats, npy, pillow, png, pnm
+from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.picture import ImageFileError, Picture, Refusal
+from ctv_torch.io.picture import ImageFileError, Picture
 from ctv_torch.io.tiff import reading as tiff
 
 _DECODERS: dict[formats.Format, Callable[[BinaryIO, Limits], Picture]] = {

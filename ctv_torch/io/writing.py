@@ -10,8 +10,9 @@ import numpy as np
 
 from ctv_torch.inputs.files import writing
 from ctv_torch.io import formats, npy, pillow, png, pnm
-from ctv_torch.io.fitting import fitted
-from ctv_torch.io.picture import FormatWarning, ImageFileError, Picture, Refusal
+from ctv_torch.io.fitting import check_fit, fitted
+from ctv_torch.io.formats import Refusal
+from ctv_torch.io.picture import FormatWarning, ImageFileError, Picture
 from ctv_torch.io.tiff import writing as tiff
 
 #: Each takes the picture, the file, and a list for notes of what it had to leave out.
@@ -41,7 +42,7 @@ def write(path: str | os.PathLike[str], picture: Picture | np.ndarray, *, overwr
     path, notes = Path(path), list[str]()
     picture = picture if isinstance(picture, Picture) else Picture(picture)
     try:
-        kind = format_for(path)
+        kind = formats.format_for(path)
         picture = fitted(picture, kind, notes)
         if kind is formats.TIFF and path.stem.lower().endswith(".ome"):
             picture = tiff.as_ome(picture)
@@ -53,8 +54,9 @@ def write(path: str | os.PathLike[str], picture: Picture | np.ndarray, *, overwr
         raise ImageFileError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
 
 
-def format_for(path: Path) -> formats.Format:
-    """The format that a file of this name is written in."""
-    if path.suffix.lower() not in formats.BY_SUFFIX:
-        raise ImageFileError(f"{path}: the output's name must end in {', '.join(formats.BY_SUFFIX)}")
-    return formats.BY_SUFFIX[path.suffix.lower()]
+def check_writable(path: Path, picture: Picture) -> None:
+    """Refuse now what `write` would refuse of a picture of this form."""
+    try:
+        check_fit(picture, formats.format_for(path))
+    except Refusal as error:
+        raise ImageFileError(f"{path}: {error}") from error

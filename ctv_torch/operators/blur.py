@@ -1,5 +1,6 @@
 """Convolution with a kernel, by the FFT."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -169,3 +170,10 @@ def fast_sizes(sizes: Sequence[int]) -> list[int]:
     """For each size, the next even one with no prime factor above five."""
     odd = (1, 3, 5, 9, 15, 25, 27, 45, 75, 135)
     return [min([factor << max((-(-int(size) // factor) - 1).bit_length(), 1) for factor in odd]) for size in sizes]
+
+
+def gaussian_profile(sigma: float, radius: int | None = None) -> np.ndarray:
+    """A Gaussian with sum one, `(2 · radius + 1,)`. By default it reaches three standard deviations."""
+    radius = math.ceil(3 * sigma) if radius is None else radius
+    profile = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
+    return profile / profile.sum()

@@ -84,7 +84,9 @@ def weight_from(
             return _deblurring(noise, sharpness)
         return _denoising(noise, None if levels is None else levels[sample])
 
-    weights = [factor * strength(n) / response if response else 0 for n, response in enumerate(_responses(batch, model))]
+    weights = [
+        factor * strength(n) / response if response else 0 for n, response in enumerate(_responses(batch, model))
+    ]
     return torch.stack([_on_host(weight) for weight in weights]).to(batch.real).reshape(-1, *[1] * (batch.ndim - 1))
 
 

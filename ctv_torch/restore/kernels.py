@@ -1,19 +1,18 @@
 """A user's blur kernel as an operator."""
 
-import math
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 from torch import Tensor
 
 from ctv_torch.inputs.images import ImageView
-from ctv_torch.operators.blur import Blur, kernel_tensor
+from ctv_torch.operators.blur import Blur, gaussian_profile, kernel_tensor
 
 
-def gaussian_kernel(sigma: float) -> np.ndarray:
-    """A square Gaussian with sum one, which reaches three standard deviations."""
-    radius = math.ceil(3 * sigma)
-    profile = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
-    return np.outer(profile, profile) / profile.sum() ** 2
+def gaussian_kernel(sigma: float, spacing: Sequence[float] = (1, 1)) -> np.ndarray:
+    """A Gaussian with sum one, which reaches three standard deviations along each axis of a grid."""
+    return functools.reduce(np.multiply.outer, [gaussian_profile(sigma / step) for step in spacing])
 
 
 def blur_for(image: ImageView, kernel: object, boundary: str) -> Blur:

@@ -197,7 +197,7 @@ def denoising_groups(
 
 
 def rounding_hides_gap(peak: Any, strength: Any, rms: Any) -> Any:
-    """Whether float32 can't prove `rms`. It roughens flat regions, and the gap counts that roughness times the weight."""
+    """Whether float32 can't prove `rms`. It roughens flat regions, and the gap counts that times the weight."""
     rounding = torch.finfo(torch.float32).eps * peak
     return (rms > 0) & (rounding * (4 * strength + 1000 * rounding) > rms**2)
 

@@ -9,9 +9,10 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
 from ctv_torch.io.orientation import upright
-from ctv_torch.io.picture import Picture, Refusal
+from ctv_torch.io.picture import Picture
 from ctv_torch.io.tiff import segments, stacks, tags
 
 _UNDESCRIBED = ("uniform", "generic")

@@ -10,8 +10,8 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 
 from ctv_torch.inputs import scratch
 from ctv_torch.io.depth import stretched
+from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.picture import Refusal
 from ctv_torch.io.tiff.tags import no_data
 
 _SLAB_BYTES = 8 << 20

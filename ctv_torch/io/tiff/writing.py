@@ -11,7 +11,8 @@ from tifffile import PHOTOMETRIC
 
 from ctv_torch.inputs import scratch
 from ctv_torch.io.depth import narrowed
-from ctv_torch.io.picture import Picture, Refusal
+from ctv_torch.io.formats import Refusal
+from ctv_torch.io.picture import Picture
 from ctv_torch.io.tiff import stacks, tags
 
 _TILE = 256
@@ -97,7 +98,7 @@ class _Stack:
         alpha = (
             [] if picture.alpha is None else ["assocalpha" if picture._extras.get("premultiplied") else "unassalpha"]
         )
-        options = {
+        options: dict[str, Any] = {
             "shape": self.shape if samples > 1 else self.shape[:-1],
             "dtype": bool if self._bits == 1 else dtype,
             "bitspersample": self._bits or None,

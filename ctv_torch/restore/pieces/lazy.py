@@ -104,6 +104,7 @@ def _restore_chunk(
     if not any(halos):
         return tiler.run()
     whole, place = task.known() if wholes is None else wholes.item(), block_info[None]
+    assert whole
     _check_halos(task, whole, weight, halos, place["shape"][2:])
     # The first chunk along an axis has no halo before it, and `overlap` makes every other one full.
     starts = [halo * (number > 0) for halo, number in zip(halos, place["chunk-location"][2:], strict=True)]

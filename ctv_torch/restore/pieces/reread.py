@@ -23,7 +23,7 @@ def again_after(array: Any, earlier: Any) -> Any:
     nodes = convert_legacy_graph(cull(dict(array.__dask_graph__()), outputs)[0])
     computed = (key for key, node in nodes.items() if not isinstance(node, DataNode))
     copies, gate = {key: (f"reread-{token}", n) for n, key in enumerate(computed)}, f"surveyed-{token}"
-    graph = {gate: Task(gate, len, List(*map(TaskRef, flatten(earlier.__dask_keys__()))))}
+    graph: dict[Any, Any] = {gate: Task(gate, len, List(*map(TaskRef, flatten(earlier.__dask_keys__()))))}
     for key, new in copies.items():
         node = nodes[key].substitute(copies, key=new)
         graph[new] = node if nodes[key].dependencies & copies.keys() else Task(new, _second, TaskRef(gate), node)

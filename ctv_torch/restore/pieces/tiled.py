@@ -47,9 +47,12 @@ class Tiler:
     A budget that the user named is binding. The default one gives way to what can't be tiled, and to gradients.
     """
 
-    def __init__(self, task: Task, view: ImageView, weight: Tensor | None, max_memory: Memory) -> None:
+    def __init__(
+        self, task: Task, view: ImageView, weight: Tensor | None, max_memory: Memory, share: float = 1
+    ) -> None:
+        """It may use this `share` of `max_memory`."""
         self._task, self._view, self._weight = task, view, weight
-        self._budget, self._binding = check_memory(max_memory), max_memory is not None
+        self._budget, self._binding = share * check_memory(max_memory), max_memory is not None
         self._space, self._count = view.outline.shape[2:], len(view.outline)
         tensors = [x for x in (view.pixels, weight, *task.tensors) if isinstance(x, Tensor)]
         if not self._binding and wants_gradients(*tensors):

@@ -1,0 +1,94 @@
+"""`ctv inpaint`: fill in what a mask marks as missing."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import ctv_torch as ctv
+from ctv_torch.cli.shared import flags
+from ctv_torch.cli.shared.files import Outcome, Process, for_each_file
+from ctv_torch.cli.shared.report import Report
+from ctv_torch.cli.shared.terminal import CommandError
+
+
+def register(commands: Any) -> None:
+    """Add the command to the parser."""
+    parser = flags.command(
+        commands,
+        "inpaint",
+        "fill in scratches, text and dead pixels",
+        "Fill in the pixels where a mask is white.",
+        "scratched.png -o whole.png --mask scratches.png",
+        "frames -o mended --mask dead-pixels.png --weight 0.05",
+    )
+    flags.add_files(parser)
+    parser.add_argument("--mask", metavar="FILE", type=Path, required=True, help="white where data is missing")
+    flags.add_weight(parser, "denoises the known pixels too, with white as 1 (default: 0, which keeps them)", 0.0)
+    flags.add_fidelity(parser)
+    flags.add_stack(parser)
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace, report: Report) -> None:
+    """Inpaint each file."""
+    missing = _read_mask(options.mask, options.max_pixels)
+    if not missing.any():
+        report.note(f"{options.mask}: the mask has no white pixels, so nothing is filled in")
+    for_each_file(options, report, lambda: _prepare(options, missing))
+
+
+def _read_mask(path: Path, max_pixels: float) -> Any:
+    """`(..., H, W, 1)`: where some channel is more than half white, or is one in a mask of zeros and ones."""
+    import numpy as np
+
+    from ctv_torch.io import ImageFileError, read
+    from ctv_torch.io.depth import converted
+    from ctv_torch.io.fitting import grey_or_rgb
+
+    try:
+        picture = read(path, max_pixels=max_pixels)
+    except ImageFileError as error:
+        raise CommandError(str(error)) from error
+    values = grey_or_rgb(picture).real.max(-1)
+    if values.dtype.kind == "f":
+        missing = values > 0.5
+    else:  # Wide integers have no white that anybody uses.
+        missing = values > (
+            0
+            if values.max() == 1 or values.itemsize > 2
+            else min(np.iinfo(values.dtype).max, max(255, values.max())) // 2
+        )
+    missing &= picture.alpha is None or converted(picture.alpha, np.float32) > 0.5
+    if missing.all():
+        raise CommandError(f"{path}: the mask is white everywhere, but must be white only where data is missing")
+    return missing[..., None]
+
+
+def _prepare(options: argparse.Namespace, missing: Any) -> Process:
+    import numpy as np
+
+    from ctv_torch.cli.shared.stacks import Stack
+
+    def process(picture: Any, work: Any) -> Outcome:
+        shape, norm = picture.pixels.shape, options.norm or "s1"
+        if missing.shape[:-1] not in (shape[-3:-1], shape[:-1]):
+            given, needed = ("x".join(map(str, sizes[-2::-1])) for sizes in (missing.shape, shape))
+            raise ValueError(f"the image is {needed}, but the mask {options.mask} is {given}")
+        stack, result = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
+        settings: dict[str, Any] = {
+            "fidelity": options.fidelity or "l2",
+            "color_space": stack.color_space(),
+            "tol": options.tol or 1e-3,
+        }
+        masks = stack.views(np.broadcast_to(missing.astype(np.uint8), (*shape[:-1], 1)))
+        for view, mask, out in zip(stack.views(), masks, stack.views(result), strict=True):
+            filled = ctv.inpaint(view.load(), mask.load() > 0, options.weight, norm=norm, **settings, **stack.grid())
+            out.pixels[...] = view.stored(filled)
+            work.advance(1 / stack.count)
+        words = f"{norm}, weight {options.weight:.3g}, {100 * missing.mean():.3g}% filled in{stack.words()}"
+        return Outcome(
+            [replace(picture, pixels=result)], words, {"norm": norm, "weight": options.weight, **stack.grid()}
+        )
+
+    return process

@@ -1,0 +1,1 @@
+"""What the commands share: flags, paths, the loop over files, and how they speak."""

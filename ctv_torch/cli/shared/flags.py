@@ -1,0 +1,119 @@
+"""The flags that several commands have, and the types of their values."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ctv_torch.cli.shared.terminal import CommandError
+from ctv_torch.inputs.sizes import DEFAULT_MEMORY, MAX_PIXELS, check_memory
+from ctv_torch.norms.names import ALIASES, NORMS
+
+NORM_NAMES = (*NORMS, *ALIASES)
+SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_FORMATS = ("png", "jpg", "tif", "webp", "gif", "bmp", "pnm", "npy")
+
+
+def _number(kind: Callable[[str], float], allowed: Callable[[float], bool], wanted: str) -> Callable[[str], Any]:
+    def parse(text: str) -> float:
+        try:
+            number = kind(text)
+        except ValueError:
+            number = math.nan
+        if not allowed(number):
+            raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
+        return number
+
+    return parse
+
+
+non_negative = _number(float, lambda x: 0 <= x < math.inf, "a number that is not negative, such as 0.1")
+positive = _number(float, lambda x: 0 < x < math.inf, "a positive number, such as 1.5")
+count = _number(int, lambda x: 0 < x < 2**31, "a positive whole number")
+index = _number(int, lambda x: 0 <= x < 2**31, "a whole number that is not negative")
+_memory = _number(check_memory, lambda x: x > 0, "a size, such as 2G or 500M")
+_pixels = _number(float, lambda x: x > 0, "a positive number, such as 1e10")
+
+
+def command(commands: Any, name: str, summary: str, description: str, *examples: str) -> Any:
+    """A command's parser, with the flags that every command has."""
+    epilog = "example:" + "".join(f"\n  ctv {name} {example}".rstrip() for example in examples)
+    parser = commands.add_parser(name, help=summary, description=description, epilog=epilog)
+    group = parser.add_argument_group("running")
+    group.add_argument("--device", metavar="D", help="where to compute, such as cpu, cuda or cuda:1")
+    group.add_argument("--threads", metavar="N", type=count, help="CPU threads (default: one for each core)")
+    group.add_argument("--quiet", action="store_true", help="print only notes and errors")
+    group.add_argument("--json", action="store_true", help="print the results as one JSON document")
+    return parser
+
+
+def add_files(parser: Any, usual: str | None = None) -> None:
+    """The inputs and the output, and what happens to files that exist."""
+    parser.add_argument("inputs", metavar="INPUT", type=Path, nargs="+", help="image files, or folders of them")
+    group = parser.add_argument_group("files")
+    group.add_argument("-o", "--output", required=True, help="a file, or a folder if there are several inputs")
+    kinds = f"in an output folder: {', '.join(_FORMATS)} (default: {usual or 'that of each input'})"
+    group.add_argument("--format", metavar="F", choices=_FORMATS, help=kinds)
+    existing = group.add_mutually_exclusive_group()
+    existing.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    existing.add_argument("--skip-existing", action="store_true", help="pass over inputs whose output exists")
+    add_pixel_limit(group)
+    parser.set_defaults(usual_format=usual)
+
+
+def add_pixel_limit(parser: Any) -> None:
+    """The guard against files that declare an enormous size."""
+    words = f"refuse a file that declares more (default: {MAX_PIXELS:,})"
+    parser.add_argument("--max-pixels", metavar="N", type=_pixels, default=MAX_PIXELS, help=words)
+
+
+def add_memory(parser: Any) -> None:
+    """The budget."""
+    words = f"work in tiles to stay within this, such as 2G (default: {DEFAULT_MEMORY >> 30}G)"
+    parser.add_argument("--max-memory", metavar="SIZE", type=_memory, help=words)
+
+
+def add_weight(parser: Any, words: str, default: float | None = None) -> None:
+    """The weight, the norm and the tolerance."""
+    parser.add_argument("--weight", metavar="W", type=non_negative, default=default, help=words)
+    parser.add_argument("--norm", metavar="N", choices=NORM_NAMES, help=f"{', '.join(NORM_NAMES)} (default: s1)")
+    parser.add_argument("--tol", metavar="T", type=positive, help="the RMS error, over the range (default: 0.001)")
+
+
+def add_fidelity(parser: Any) -> None:
+    """The kind of noise and the colour space."""
+    noise = "l2 for grain, l1 for specks in single channels, l21 for specks in whole pixels (default: l2)"
+    parser.add_argument("--fidelity", metavar="F", choices=("l2", "l1", "l21"), help=noise)
+    spaces = "for RGB files: rgb, opponent (the best for photographs) or lab (default: rgb)"
+    parser.add_argument("--color-space", metavar="C", choices=("rgb", "opponent", "lab"), help=spaces)
+
+
+def add_stack(parser: Any, default: str = "3 if the file says that its pages are depth") -> None:
+    """How the pages of a stack are related."""
+    group = parser.add_argument_group("stacks")
+    words = f"2 takes each page alone, and 3 the stack as a volume (default: {default})"
+    group.add_argument("--spatial-dims", metavar="N", type=int, choices=(2, 3), help=words)
+    words = "a voxel's size, in any unit (default: from the file)"
+    group.add_argument("--spacing", metavar=("Z", "Y", "X"), type=positive, nargs=3, help=words)
+
+
+def add_strength(parser: Any, models: str) -> None:
+    """The flags of denoising and deblurring: a weight and a norm, or else a model and a noise level."""
+    automatic = "with white as 1 (default: chosen from the noise in each file)"
+    add_weight(parser, f"larger is smoother, {automatic}")
+    add_fidelity(parser)
+    parser.add_argument("--model", metavar="M", help=f"{models}, in place of a weight and norm")
+    parser.add_argument("--sigma", metavar="S", type=non_negative, help=f"the noise level for a model, {automatic}")
+    add_memory(parser)
+
+
+def check_strength(options: argparse.Namespace) -> None:
+    """Refuse flags of `add_strength` and `add_stack` that contradict each other."""
+    if options.model is None and options.sigma is not None:
+        raise CommandError("--sigma is the noise level for a model. Pass --model too, or --weight")
+    settings = (options.weight, options.norm, options.tol, options.fidelity, options.color_space)
+    if options.model is not None and any(value is not None for value in settings):
+        raise CommandError("a model has its own weight, norm and fidelity. Pass --sigma to set its strength")
+    if options.model is not None and (options.spatial_dims == 3 or options.spacing):
+        raise CommandError("a model takes each page alone, so --spatial-dims 3 and --spacing are not for it")
