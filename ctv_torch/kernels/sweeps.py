@@ -53,10 +53,11 @@ def _neighbours(here: int, step: int, index: int, extent: int, blank: int) -> tu
     return (here - step if index > 0 else blank), (here + step if index < extent - 1 else here)
 
 
-def sweep(address: int) -> None:
-    """Run the job's stages over each of its blocks."""
+@_helper
+def _sweep(address: int, one_row: bool) -> None:
+    """Run the job's stages over each of its blocks. A constant `one_row` lets the compiler drop the loop over rows."""
     job, mode = job_at(address), swap_float_mode((-1,))
-    level_bytes, row_bytes, rows = job.level_bytes, job.row_bytes, job.rows
+    level_bytes, row_bytes, rows = job.level_bytes, job.row_bytes, 1 if one_row else job.rows
     while True:
         task = claim((address,))
         if task >= job.tasks:
@@ -81,17 +82,28 @@ def sweep(address: int) -> None:
                     side += top * stage.top_stride + left * stage.column_stride
                     # Each stage fetches a share of the row that the pass's first stage will need two fronts on.
                     lead = (lag - first + 2) * level_bytes + min((lag - first) * job.prefetch_bytes, row_bytes)
-                    lead += (lag - first) * row_bytes if rows > 1 else 0
+                    lead += 0 if one_row else (lag - first) * row_bytes
                     sums = job.sums + (task * job.stage_count + lag) * SUMS * 8
                     last = own_right if own_top <= level < own_bottom else 0
                     records = (stage.function, address, plane_address, stage_address)
-                    for row in range(max(first_row - lag, 0), min(first_row + job.block_rows - lag, rows)):
+                    near, far = max(first_row - lag, 0), min(first_row + job.block_rows - lag, rows)
+                    for row in range(0 if one_row else near, 1 if one_row else far):
                         here = origin + level * level_bytes + row * row_bytes
                         above, below = _neighbours(here, level_bytes, level, height, job.blank_row)
                         behind, beyond = _neighbours(here, row_bytes, row, rows, job.blank_row)
                         places = (here, above, below, behind, beyond, side + row * stage.row_stride, here + lead, sums)
                         call_row(records + places + (width, own_left, last))
     swap_float_mode((mode,))
+
+
+def sweep_images(address: int) -> None:
+    """The sweep for levels of one row."""
+    _sweep(address, True)
+
+
+def sweep_volumes(address: int) -> None:
+    """The sweep for levels of several rows."""
+    _sweep(address, False)
 
 
 def exchange(address: int) -> None:

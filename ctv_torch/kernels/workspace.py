@@ -148,11 +148,12 @@ class Workspace:
         blocks = tiling.blocks(self.tiling, len(planes), len(table), self._row_bytes, _threads_for(work))
         self._set(stages=table.ctypes.data, stage_count=len(table))
         self._set(depth=blocks.depth, block_height=blocks.height, block_rows=blocks.rows)
+        kernel = "sweep_images" if self.tiling.rows == 1 else "sweep_volumes"
         sums = np.zeros((len(planes), len(table), records.SUMS))
         for level, row, count in blocks.diagonals:
             totals = np.zeros((len(planes), self.tiling.tiles * count, *sums.shape[1:]))
             self._set(first_level=level, first_row=row, blocks=count, sums=totals.ctypes.data)
-            self._launch("sweep", planes, count, work // len(blocks.diagonals))
+            self._launch(kernel, planes, count, work // len(blocks.diagonals))
             sums += totals.sum(1)
         return sums
 
