@@ -30,7 +30,6 @@ class Row:
         self.channel_count: Index = variant.channels or self.read("job", "channels")
         self.inverse_spacing = Components(self.number("job", name) for name in variant.components("inverse_spacing"))
         self.weight = self.number("plane", "weight")
-        self.blank = self.builder.inttoptr(self.read("job", "blank_row"), _POINTER)
         table = ir.ArrayType(ir.IntType(8 * variant.itemsize), 2 * variant.lanes)
         self.lane_flags = ir.GlobalVariable(module, table, "lane_flags")
         self.lane_flags.initializer = table([-1] * variant.lanes + [0] * variant.lanes)
@@ -62,12 +61,16 @@ class Row:
 
     def for_each_cell(self, body: Callable[["Pixels"], Sequence[Lanes]], sums: int = 0) -> None:
         """Finish the function with a loop over the row. What `body` returns for owned pixels goes into the sums."""
-        builder, code = self.builder, self.code
+        builder, code, entry = self.builder, self.code, self.builder.block
+        blank = builder.inttoptr(self.read("job", "blank_row"), _POINTER)
 
         def turn(number: ir.Value, totals: list[Lanes]) -> tuple[list[Lanes], ir.Value]:
-            pixels = Pixels(self, number)
+            left = builder.phi(_POINTER)
+            pixels = Pixels(self, number, left)
             terms = zip(totals, body(pixels), strict=True)
             totals = [total + pixels.owned.choose(term) for total, term in terms]
+            left.add_incoming(blank, entry)  # Nothing flows into the first column.
+            left.add_incoming(pixels.here.pointer, builder.block)
             return totals, builder.icmp_signed(
                 "<", builder.add(pixels.start, INDEX(code.lanes)), self.arguments["width"]
             )
@@ -121,7 +124,7 @@ class Cell:
 class Pixels:
     """One vector of pixels in the row, with the cells that the gradient and the divergence need."""
 
-    def __init__(self, row: Row, number: ir.Value) -> None:
+    def __init__(self, row: Row, number: ir.Value, left: ir.Value) -> None:
         self.row, self.code, arguments = row, row.code, row.arguments
         self.number, self.start = number, row.builder.mul(number, INDEX(row.code.lanes))
 
@@ -132,8 +135,7 @@ class Pixels:
         # The neighbours along each axis but the last, which is the row's own.
         self._earlier = [cell(name) for name in ("above", "behind")[:outer]]
         self._later = [cell(name) for name in ("below", "beyond")[:outer]]
-        is_first = row.builder.icmp_signed("==", number, INDEX(0))
-        self._left = Cell(row, row.fields, row.builder.select(is_first, row.blank, self.here.moved(-1).pointer))
+        self._left = Cell(row, row.fields, left)
         self.tape = Cell(row, tape_fields(row.variant), arguments["side"]).moved(number)
         self.exists = self._before(arguments["width"])
         self.has_right = self._before(row.builder.sub(arguments["width"], INDEX(1)))

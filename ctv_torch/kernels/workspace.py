@@ -55,7 +55,8 @@ class Workspace:
             like.tiling if like else tiling.plan(len(planes), space, variant.lanes, cell_bytes, torch.get_num_threads())
         )
         levels, rows, columns, _ = self.tiling
-        self._row_bytes = row_bytes = self.tiling.cells * cell_bytes
+        # The extra line keeps neighbouring rows out of the same sets of the cache.
+        self._row_bytes = row_bytes = self.tiling.cells * cell_bytes + 64
         tile_bytes = levels.size * rows * row_bytes
         # The first row stays zero, as what lies before each tile. The last cell is only ever read, and masked.
         self._buffer = aligned_bytes(row_bytes + len(planes) * self.tiling.tiles * tile_bytes + cell_bytes)
