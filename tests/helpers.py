@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from skimage import data
 
+import ctv_torch as ctv
+
 SOLVERS = ("pdhg", "fista", "chambolle", "projected-gradient")
 NINE = ("l111", "l211", "l221", "linf11", "linf21", "linfinf1", "l2inf1_dcp", "s1", "sinf")
 FUSED = (*NINE, "l211_dcp")
@@ -61,6 +63,21 @@ def perturbed(module):
     for parameter in module.parameters():
         parameter.data += 0.05 * torch.randn_like(parameter)
     return module
+
+
+def weight_map(samples, *space, dtype=torch.float32):
+    return (torch.rand(samples, 1, *space, dtype=dtype) * 0.4 - 0.1).clamp_min(0)
+
+
+def layer_results(image, weight, direction=None, backends=("fused", "torch"), **options):
+    """A `CTVDenoiser`'s result and all its gradients, on each back end."""
+    direction, results = torch.randn_like(image) if direction is None else direction, []
+    for backend in backends:
+        layer = ctv.nn.CTVDenoiser(backend=backend, **options).to(image.dtype)
+        inputs = [image.clone().requires_grad_(), weight.clone().requires_grad_()]
+        result = layer(*inputs)
+        results.append([result, *torch.autograd.grad(result, [*inputs, *layer.parameters()], direction)])
+    return results
 
 
 def assert_gradients(function, *inputs):

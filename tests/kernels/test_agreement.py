@@ -9,16 +9,12 @@ from hypothesis import strategies as st
 
 import ctv_torch as ctv
 from ctv_torch.kernels import backward, threads
-from tests.helpers import FUSED, SOLVERS
+from tests.helpers import FUSED, SOLVERS, layer_results, weight_map
 
 CASES = [
     (norm, channels, SOLVERS[(i + j) % 4], (i // 2 + j) % 2 == 0)
     for (i, norm), (j, channels) in itertools.product(enumerate(FUSED), enumerate((1, 3, 4, 31)))
 ]
-
-
-def weight_map(samples, *space, dtype=torch.float32):
-    return (torch.rand(samples, 1, *space, dtype=dtype) * 0.4 - 0.1).clamp_min(0)
 
 
 @pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), CASES)
@@ -66,17 +62,6 @@ def test_the_thread_pool_stands_in_for_openmp(monkeypatch):
     assert torch.equal(ctv.denoise(image, 0.1, tol=0, max_iter=40), expected)
 
 
-def layer_results(data, weight, **options):
-    """The result and all gradients, on each back end."""
-    direction, results = torch.randn_like(data), []
-    for backend in ("fused", "torch"):
-        layer = ctv.nn.CTVDenoiser(backend=backend, **options).to(data.dtype)
-        inputs = [data.clone().requires_grad_(), weight.clone().requires_grad_()]
-        result = layer(*inputs)
-        results.append([result, *torch.autograd.grad(result, [*inputs, *layer.parameters()], direction)])
-    return results
-
-
 @pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), [case for case in CASES if case[1] > 1])
 @pytest.mark.parametrize(
     "how", [{"learn": ("steps",)}, {"learn": (), "backward": "implicit"}], ids=["unrolled", "implicit"]
@@ -117,10 +102,17 @@ def test_gradients_agree_on_flat_and_grey_images(norm, weight):
     torch.testing.assert_close(*results, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
-def test_every_operator_passes_opcheck(layout):
-    data = torch.rand(2, 3, 6, 7).contiguous(memory_format=layout)
-    problem = (data, weight_map(2, 6, 7), torch.tensor([[0.1, 0.0, 1.0, 1.2]] * 4), "s1", "momentum", (1.0, 2.0))
+@pytest.mark.parametrize(
+    ("space", "norm", "layout"),
+    [
+        ((6, 7), "s1", torch.contiguous_format),
+        ((6, 7), "s1", torch.channels_last),
+        ((3, 4, 5), "l221", torch.channels_last_3d),
+    ],
+)
+def test_every_operator_passes_opcheck(space, norm, layout):
+    data, steps = torch.rand(2, 3, *space).contiguous(memory_format=layout), torch.tensor([[0.1, 0.0, 1.0, 1.2]] * 4)
+    problem = (data, weight_map(2, *space), steps, norm, "momentum", (1.0, 2.0, 1.5)[: len(space)])
     image, dual = torch.ops.ctv.iterate_with_dual(*problem)
     more = {
         "iterate": (),
