@@ -18,6 +18,8 @@ from ctv_torch.kernels.workspace import Workspace, aligned_bytes
 _TAPE_BYTES = 24 << 20
 #: Planes are taken together until they hold this many values for each thread, to spread the cost of a call.
 _LEAST_VALUES = 1 << 14
+#: Threads share the work on a volume, so volumes are taken together only up to this many values for each thread.
+_VOLUME_VALUES = 1 << 20
 _MOST_CHECKPOINTS = 16
 
 
@@ -127,7 +129,10 @@ class _Gradients:
 
 
 def _chunks(batch: Batch, planes: np.ndarray) -> Iterator[np.ndarray]:
-    size = torch.get_num_threads() * max(_LEAST_VALUES // batch.grid.values, 1)
+    grid, threads = batch.grid, torch.get_num_threads()
+    size = threads * max(_LEAST_VALUES // grid.values, 1)
+    if len(grid.space) == 3:
+        size = min(size, math.ceil(threads * _VOLUME_VALUES / grid.values))
     for first in range(0, len(planes), size):
         chunk = planes[first : first + size].copy()
         chunk["slot"] -= first

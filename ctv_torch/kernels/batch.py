@@ -49,7 +49,7 @@ class Batch(NamedTuple):
     @property
     def groups(self) -> int:
         """The number of planes in a sample."""
-        return self.data.shape[1] // self.grid.channels
+        return self.data.shape[1] if self.variant.channels == 1 else 1
 
     def planes(self, peaks: np.ndarray | None = None, weight_peaks: np.ndarray | None = None) -> np.ndarray:
         """The independent parts of the batch. `peaks` holds each sample's largest magnitude, if that is known.

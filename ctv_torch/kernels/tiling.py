@@ -4,13 +4,14 @@ The top of `sweeps` says what those are.
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 #: The pixels that a tile holds beyond its own, and so the iterations that can run between two exchanges.
 HALO = 16
 
 _CACHE_BYTES = 640 << 10
+#: A volume's wavefront aims at the last cache. Blocks for a nearer one are no faster, and threads wait more often.
+_LAST_CACHE_BYTES = 4 << 20
 _LEAST_DEPTH = 4
 _WANTED_DEPTH = 12
 _LEAST_BLOCK_SIDE = 8
@@ -83,20 +84,19 @@ def plan(planes: int, space: tuple[int, ...], lanes: int, cell_bytes: int, threa
 @functools.lru_cache(maxsize=256)
 def blocks(tiling: Tiling, planes: int, stages: int, row_bytes: int, threads: int) -> Blocks:
     """The blocks in which `stages` run over each tile."""
-    cached, lag = _CACHE_BYTES // row_bytes, max(stages - 1, 0)
-    all_levels, all_rows = tiling.levels.size + lag, tiling.rows + lag
+    all_levels, all_rows = (size + max(stages - 1, 0) for size in (tiling.levels.size, tiling.rows))
     if tiling.rows == 1:
-        return Blocks(all_levels, all_rows, max(cached, _LEAST_DEPTH), ((0, 0, 1),))
-    # A wavefront spans its stages' levels and one on each side. It fetches least when it is about as wide as deep.
-    depth = max(math.isqrt(cached) - 2, _LEAST_DEPTH)
+        return Blocks(all_levels, all_rows, max(_CACHE_BYTES // row_bytes, _LEAST_DEPTH), ((0, 0, 1),))
     pieces = _ceil(_BLOCKS_PER_THREAD * threads, planes) if threads > 1 else 1
+    # A wavefront spans its stages' levels and one on each side.
+    cached_rows = _LAST_CACHE_BYTES // (_WANTED_DEPTH + 2) // row_bytes
     height = max(_ceil(all_levels, pieces), _LEAST_BLOCK_SIDE)
-    rows = max(min(_ceil(all_rows, pieces), cached // (depth + 2)), _LEAST_BLOCK_SIDE)
+    rows = max(min(_ceil(all_rows, pieces), cached_rows), _LEAST_BLOCK_SIDE)
     down, across, diagonals = _ceil(all_levels, height), _ceil(all_rows, rows), []
     for diagonal in range(down + across - 1):
         first = max(diagonal - across + 1, 0)
         diagonals.append((first * height, (diagonal - first) * rows, min(diagonal + 1, down) - first))
-    return Blocks(height, rows, depth, tuple(diagonals))
+    return Blocks(height, rows, _WANTED_DEPTH, tuple(diagonals))
 
 
 def axis_order(space: tuple[int, ...], strides: tuple[int, ...], lanes: int) -> tuple[int, ...]:
@@ -106,7 +106,7 @@ def axis_order(space: tuple[int, ...], strides: tuple[int, ...], lanes: int) -> 
     """
     if len(space) == 2:
         return 0, 1
-    order = sorted(range(3), key=lambda axis: -strides[axis])
+    order = sorted(range(3), key=lambda axis: (space[axis] > 1, -strides[axis]))
     filled = [size / (_ceil(size, lanes) * lanes) for size in space]
     last = next(axis for axis in reversed(order) if filled[axis] >= 0.75 * max(filled))
     return (*[axis for axis in order if axis != last], last)
