@@ -19,3 +19,8 @@ def _seeded_on_one_thread():
     """The tests run in parallel processes, so those that are about threads ask for more."""
     torch.manual_seed(0)
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -33,6 +33,14 @@ def photograph(height=48, width=56, noise=0.0, dtype=torch.float32):
     return clean + noise * torch.from_numpy(np.random.default_rng(0).normal(size=clean.shape)).to(dtype)
 
 
+def random_pixels(*shape, dtype=np.uint8, seed=0):
+    """Noise over an integer dtype's whole range, or from zero to one."""
+    random, dtype = np.random.default_rng(seed), np.dtype(dtype)
+    if dtype.kind == "f":
+        return random.random(shape).astype(dtype)
+    return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
+
+
 def rms(a, b):
     return float((torch.as_tensor(a).detach().double() - torch.as_tensor(b).detach().double()).square().mean().sqrt())
 

@@ -11,7 +11,7 @@ from ctv_torch.inputs.text import read_text
 Line = tuple[int, str]
 
 #: The separators that are tried, each with the decimal marks that can go with it. None stands for spaces.
-_DIALECTS = ((";", ".,"), ("\t", ".,"), ("|", ".,"), (None, ".,"), (",", ".,"))
+_DIALECTS = ((";", ".,"), ("\t", ".,"), ("|", ".,"), (None, ".,"), (", ", ","), (",", ".,"))
 _WORD = r"[^\s;,|\"']+"
 _SIGN_AND_SPACES = str.maketrans({"\u2212": "-", "\u202f": " ", "\u2009": " ", "[": " ", "]": " ", "\u200b": None})
 
@@ -63,11 +63,7 @@ def _number(cell: str, mark: str = ".") -> float | None:
 
 
 def _parse(lines: list[Line], separator: str | None, mark: str) -> np.ndarray:
-    rows = [
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True)) if separator else line.split()
-        for _, line in lines
-    ]
-    rows = [[cell.strip(" \t\"'") for cell in row] for row in rows]
+    rows = [[cell.strip(" \t\"'") for cell in _cells(line, separator)] for _, line in lines]
     used = [
         column
         for column in range(max(map(len, rows)))
@@ -83,6 +79,12 @@ def _parse(lines: list[Line], separator: str | None, mark: str) -> np.ndarray:
         if (count := sum(map(bool, row))) != len(used):
             raise _Misfit(f"line {place} has {count} numbers, but the table has {len(used)} columns", len(values))
     return np.reshape(values, (len(rows), len(used)))
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    if separator is None or len(separator) > 1:
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
 
 
 def _doubt(readings: list[np.ndarray], lines: list[Line]) -> str | None:

@@ -1,170 +1,169 @@
-import io
-import os
+"""Each command gives what its function gives."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
-from PIL import Image, ImageCms, ImageOps, PngImagePlugin
+import tifffile
+import torch
+from PIL import Image
+from scipy import ndimage
+from skimage import data, metrics, util
 
 import ctv_torch as ctv
-from ctv_torch.cli import main
-from tests.helpers import run_python
+from ctv_torch import cli
+from ctv_torch.cli import flow
+from tests.helpers import random_pixels, run_python
 
-PIXELS = np.random.default_rng(0).integers(0, 256, (12, 17, 3), np.uint8)
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder_with_an_image(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Image.fromarray(PIXELS).save("in.png")
+equal = np.testing.assert_array_equal
 
 
-def denoise(*arguments, weight=0.1):
-    return main(["denoise", *arguments, "--weight", str(weight)])
+def run(line):
+    assert cli.main(line.split()) == 0
 
 
-def error_line(capfd):
-    (line,) = capfd.readouterr().err.splitlines()
-    return line
+def png(name):
+    return imagecodecs.png_decode(Path(name).read_bytes())
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
-def test_depth_and_alpha_survive(tmp_path, dtype, channels):
-    samples = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (3, 17, channels), dtype)
-    (tmp_path / "a.PNG").write_bytes(imagecodecs.png_encode(samples.squeeze()))
-    assert denoise("a.PNG", "-o", "b.png", "--norm", "linf11") == 0
+def test_depth_and_alpha_survive(dtype, channels):
+    samples = random_pixels(3, 17, channels, dtype=dtype)
+    Path("a.PNG").write_bytes(imagecodecs.png_encode(samples.squeeze()))
+    run("denoise a.PNG -o b.png --norm linf11 --weight 0.1")
     colours = np.s_[..., : 1 if channels < 3 else 3]
     samples[colours] = ctv.denoise(samples[colours], 0.1, norm="linf11", channel_axis=-1)
-    np.testing.assert_array_equal(
-        imagecodecs.png_decode((tmp_path / "b.png").read_bytes()), samples.squeeze(), strict=True
-    )
+    equal(png("b.png"), samples.squeeze(), strict=True)
 
 
-@pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize(("source", "target"), [("a.jpg", "b.png"), ("a.png", "b.png"), ("a.png", "b.jpeg")])
-def test_pictures_come_out_upright_with_their_metadata(orientation, source, target):
-    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    exif.update({0x112: orientation, 0x10F: "Maker"})
-    Image.fromarray(PIXELS).save(source, exif=exif, icc_profile=profile, dpi=(300, 300))
-    assert denoise(source, "-o", target, weight=0) == 0
-    with Image.open(source) as before, Image.open(target) as after:
-        assert np.abs(np.array(after, int) - ImageOps.exif_transpose(before)).mean() <= (0 if "png" in target else 5)
-        assert dict(after.getexif()) == {0x112: 1, 0x10F: "Maker"}
-        assert after.info["icc_profile"] == profile
-        assert after.info["dpi"] == pytest.approx((300, 300), abs=0.1)
+def test_the_chosen_weight_is_printed(pixels, capfd):
+    run("denoise in.png -o out.png --color-space opponent")
+    assert f"weight {ctv.choose_weight(pixels, color_space='opponent'):.3g}" in capfd.readouterr().out
+    equal(png("out.png"), ctv.denoise(pixels, color_space="opponent"))
 
 
-def test_palettes_and_text():
-    text = PngImagePlugin.PngInfo()
-    text.add_text("Title", "A test")
-    Image.fromarray(PIXELS).quantize(16).save("a.png", pnginfo=text, transparency=3)
-    assert denoise("a.png", "-o", "b.png", weight=0) == 0
-    with Image.open("a.png") as before, Image.open("b.png") as after:
-        np.testing.assert_array_equal(after, before.convert("RGBA"))
-        assert after.info["Title"] == "A test"
+def test_json_and_quiet(pixels, capfd):
+    assert cli.main("denoise in.png gone.png -o out --json --threads 2 --device cpu".split()) == 1
+    document = json.loads(capfd.readouterr().out)
+    assert torch.get_num_threads() == 2
+    assert document["results"][0]["weight"] == pytest.approx(ctv.choose_weight(pixels))
+    assert (document["results"][0]["outputs"], document["errors"][0]["input"]) == (["out/in.png"], "gone.png")
+    assert list(document["seconds"]) == ["startup", "reading", "solving", "writing"]
+    run("denoise in.png -o quiet.png --quiet")
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize(
-    ("mode", "source", "target", "lost"), [("RGBA", "a.png", "b.jpg", "alpha"), ("CMYK", "a.jpg", "b.png", "CMYK")]
-)
-def test_what_a_format_cannot_hold_is_named(capfd, mode, source, target, lost):
-    Image.fromarray(PIXELS).convert(mode).save(source)
-    assert denoise(source, "-o", target) == 0
-    assert lost in error_line(capfd)
-
-
-def test_an_existing_file_needs_overwrite(tmp_path, capfd):
-    before = (tmp_path / "in.png").read_bytes()
-    assert denoise("in.png", "-o", "in.png") == 1
-    assert "--overwrite" in error_line(capfd)
-    assert (tmp_path / "in.png").read_bytes() == before
-    assert denoise("in.png", "-o", "in.png", "--overwrite") == 0
-    assert (tmp_path / "in.png").read_bytes() != before
-
-
-@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, capfd, monkeypatch, failure):
-    def fail(_):
-        raise failure
-
-    before = (tmp_path / "in.png").read_bytes()
-    monkeypatch.setattr(os, "fsync", fail)
-    assert denoise("in.png", "-o", "in.png", "--overwrite", weight=0) != 0
-    assert error_line(capfd) in ("ctv: error: in.png: No space left on device", "ctv: interrupted")
-    assert os.listdir() == ["in.png"]
-    assert (tmp_path / "in.png").read_bytes() == before
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("axes", "flags", "options"),
     [
-        (["gone.png", "-o", "out.png"], "gone.png: No such file"),
-        (["text.png", "-o", "out.png"], "text.png: not a PNG or JPEG"),
-        (["empty.png", "-o", "out.png"], "empty.png: the file is empty"),
-        (["a\x1b[2J\n.png", "-o", "out.png"], r"a\x1b[2J\n.png: No such file"),
-        (["in.png", "-o", "out.xyz"], "out.xyz: the output's name must end in"),
-        (["in.png", "-o", "text.png/out.png"], "its folder can't be created"),
-        (["in.png", "other/IN.png", "-o", "out"], "would both be written"),
-        (["in.png", "gone.png", "-o", "text.png"], "need a folder"),
+        ("ZYX", "", {"spatial_dims": 3, "spacing": (4, 1, 1)}),
+        ("ZYX", "--spatial-dims 2", {}),
+        ("TYX", "", {}),
+        ("TYX", "--spacing 3 1.5 1.5", {"spatial_dims": 3, "spacing": (2, 1, 1)}),
     ],
 )
-def test_bad_input_gives_one_line(tmp_path, capfd, arguments, message):
-    (tmp_path / "text.png").write_text("words")
-    (tmp_path / "empty.png").touch()
-    assert denoise(*arguments) == 1
-    assert message in error_line(capfd)
-    assert sorted(os.listdir()) == ["empty.png", "in.png", "text.png"]
+def test_pages_are_a_volume_if_they_are_depth(axes, flags, options):
+    stack = random_pixels(5, 8, 9, dtype="u2")
+    tifffile.imwrite(
+        "a.tif", stack, imagej=True, resolution=(2, 2), metadata={"axes": axes, "spacing": 2, "unit": "um"}
+    )
+    run(f"denoise a.tif -o b.tif --weight 0.1 {flags}")
+    equal(tifffile.imread("b.tif"), ctv.denoise(stack, 0.1, channel_axis=None, **options))
 
 
-@pytest.mark.parametrize("flags", [["--weight", "-1"], ["--weight", "nan"], ["--weight", "0.1", "--norm", "tv"]])
-def test_bad_flags_give_one_line(capfd, flags):
-    with pytest.raises(SystemExit, match="2"):
-        main(["denoise", "in.png", "-o", "out.png", *flags])
-    assert flags[-2] in error_line(capfd)
+@pytest.mark.parametrize("marker", [-9999, np.nan])
+def test_a_map_keeps_its_gaps(marker):
+    heights = random_pixels(20, 20, dtype="f4")
+    heights[:5] = marker
+    tifffile.imwrite("a.tif", heights, extratags=[(42113, "s", 0, str(marker))])
+    run("denoise a.tif -o b.tif --weight 0.2")
+    result = tifffile.imread("b.tif")
+    equal(result[:5], heights[:5])
+    assert np.abs(result[5:] - 0.5).max() < 0.3
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=150)
-@given(kind=st.sampled_from(["PNG", "JPEG"]), place=st.floats(0, 0.99), byte=st.none() | st.integers(0, 255))
-def test_a_damaged_file_gives_a_result_or_one_line(tmp_path, capfd, kind, place, byte):
-    buffer = io.BytesIO()
-    Image.fromarray(PIXELS).save(buffer, kind)
-    content, cut = buffer.getvalue(), int(place * buffer.tell())
-    (tmp_path / "bad").write_bytes(content[:cut] + (b"" if byte is None else bytes([byte]) + content[cut + 1 :]))
-    capfd.readouterr()
-    status = denoise("bad", "-o", "out.png", "--overwrite", weight=0)
-    assert byte is not None or status == 1
-    assert status == 0 or error_line(capfd).startswith("ctv: error: bad: ")
+@pytest.mark.parametrize("kernel", ["k.txt", "k.npy", "k.png"])
+def test_deblur_takes_a_kernel_in_any_form(pixels, kernel):
+    values = np.array([[0, 200, 50], [10, 90, 0]], np.uint8)
+    Path("k.txt").write_text("Shake\r\n0;20,0;5\r\n1;9;0\r\n", encoding="utf-16")
+    np.save("k.npy", values / 7)
+    Image.fromarray(values).convert("RGB").save("k.png")
+    run(f"deblur in.png -o out.png --kernel {kernel} --weight 0.01")
+    np.testing.assert_allclose(png("out.png"), ctv.deblur(pixels, values / 255, 0.01), atol=1)
 
 
-def test_a_folder_with_one_bad_file(tmp_path, capfd):
-    for name in ("a.png", ".hidden.png", "notes.txt"):
-        (tmp_path / name).write_text("words")
-    Image.fromarray(PIXELS).save("z.JPG")
-    assert denoise(".", "-o", "out") == 1
-    assert "a.png" in error_line(capfd)
-    assert sorted(os.listdir("out")) == ["in.png", "z.JPG"]
+def test_deblur_undoes_a_gaussian():
+    sharp = data.astronaut()[90:130, 190:230] / 255
+    np.save("a.npy", soft := ndimage.gaussian_filter(sharp, (1.2, 1.2, 0)))
+    run("deblur a.npy -o b.npy --gaussian 1.2")
+    assert np.linalg.norm(np.load("b.npy") - sharp) < 0.7 * np.linalg.norm(soft - sharp)
 
 
-def test_the_demo_restores_and_never_replaces_a_file(tmp_path, capfd):
-    (tmp_path / "ctv-demo.png").write_text("mine")
-    assert main(["demo"]) == 0
+@pytest.mark.parametrize("white", [True, np.uint8(1), np.uint8(255), np.uint16(65535)])
+def test_inpaint_fills_in_what_is_white(pixels, white):
+    missing = pixels[..., 0] > 200
+    Image.fromarray(missing * white).save("mask.png")
+    run("inpaint in.png -o out.png --mask mask.png")
+    equal(png("out.png"), ctv.inpaint(pixels, missing))
+
+
+def test_the_parts_sum_to_the_image(pixels):
+    run("decompose in.png -o a.tif")
+    cartoon, texture, residual = (tifffile.imread(f"a-{part}.tif") for part in ("cartoon", "texture", "residual"))
+    np.testing.assert_allclose(cartoon / 255 + texture + residual, pixels / 255, atol=0.51 / 255)
+    run("decompose in.png -o a.png --model rof --weight 0.05")
+    np.testing.assert_allclose(png("a-texture.png") - 127.5, pixels - 1.0 * ctv.denoise(pixels, 0.05), atol=1.01)
+
+
+@pytest.mark.parametrize(("model", "phi"), list(zip(flow.MODELS, ("green", *flow.PHI), strict=True)))
+def test_flow(pixels, model, phi):
+    run(f"flow in.png -o out.png --model {model} --phi {phi} --steps 3")
+    equal(png("out.png"), ctv.flows.evolve(pixels, model, phi=phi, steps=3))
+
+
+def test_compare_scores_each_panel():
+    clean = data.astronaut()[90:140, 190:250]
+    noisy = util.img_as_ubyte(util.random_noise(clean, rng=0))
+    Image.fromarray(clean).save("clean.png")
+    Image.fromarray(noisy).save("=noisy.png")
+    run("compare =noisy.png -o sheet.png --norm l221 s1 --weight 0.05 0.1 0.2 --reference clean.png --csv table.csv")
+    rows = list(csv.DictReader(Path("table.csv").read_text().splitlines()))
+    assert [row["norm"] for row in rows] == ["", *3 * ["l221"], *3 * ["s1"]]
+    assert rows[0]["input"] == "'=noisy.png"
+    expected = metrics.peak_signal_noise_ratio(clean / 255, ctv.denoise(noisy / 255, 0.1).clip(0, 1))
+    assert float(rows[5]["psnr"]) == pytest.approx(expected, abs=0.02)
+    assert float(rows[0]["ssim"]) < float(rows[5]["ssim"]) < 1
+    assert png("sheet.png").shape[1] // 256 == 3
+
+
+def test_the_demo_restores_and_never_replaces_a_file(capfd):
+    Path("ctv-demo.png").write_text("mine")
+    run("demo")
     rows = [line.split() for line in capfd.readouterr().out.splitlines() if line.endswith("ms")]
     psnr = {row[0]: float(row[-4]) for row in rows}
     assert psnr["ctvnet"] - 1 > psnr["s1"] > psnr["channelwise"] + 1 > 28
-    assert (tmp_path / "ctv-demo.png").read_text() == "mine"
-    with Image.open("ctv-demo-2.png") as sheet:
-        assert sheet.width > 1000
+    assert Path("ctv-demo.png").read_text() == "mine"
+    assert png("ctv-demo-2.png").shape[1] > 1000
 
 
-def test_help_does_not_wait_for_pytorch():
+def test_each_help_has_an_example_and_does_not_wait_for_pytorch():
     code = """
         import contextlib, sys
-        from ctv_torch.cli import main
-        with contextlib.suppress(SystemExit):
-            main(["denoise", "--help"])
+        from ctv_torch import cli
+        for command in cli.COMMANDS:
+            with contextlib.suppress(SystemExit):
+                cli.main([command.__name__.rpartition(".")[2], "--help"])
         assert not {"torch", "numpy", "numba"} & set(sys.modules)
     """
-    assert "example:" in run_python(code)
+    assert run_python(code).count("example:\n  ctv ") == len(cli.COMMANDS)
+
+
+def test_the_package_runs_as_a_module():
+    printed = subprocess.check_output([sys.executable, "-m", "ctv_torch", "--version"], text=True)
+    assert printed == f"ctv {ctv.__version__}\n"

@@ -15,8 +15,7 @@ PIXELS = data.astronaut()[100:148, 200:256]
 
 
 @pytest.fixture(autouse=True)
-def _in_a_folder_with_an_image(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def _images_and_models(in_empty_folder):
     Path("clean").mkdir()
     Image.fromarray(PIXELS).save("clean/a.png")
     ctv.models.save(ctv.models.UnrolledDeblurrer(), "deblurrer")
@@ -27,9 +26,14 @@ def rows(capfd):
     return {(row[0], row[1]): row for row in map(str.split, capfd.readouterr().out.splitlines()[1:])}
 
 
-def test_denoise_applies_the_model():
-    assert main(["denoise", "clean/a.png", "-o", "b.png", "--model", "ctvnet", "--sigma", "0.1"]) == 0
-    expected = ctv.models.load("ctvnet")(torch.from_numpy(PIXELS).permute(2, 0, 1)[None] / 255, 0.1).detach()
+@pytest.mark.parametrize(
+    ("command", "model", "kernels"),
+    [("denoise", "ctvnet", []), ("deblur --kernel k.npy", "deblurrer", [torch.eye(3)])],
+)
+def test_a_command_applies_the_model(command, model, kernels):
+    np.save("k.npy", np.eye(3))
+    assert main(f"{command} clean/a.png -o b.png --model {model} --sigma 0.1".split()) == 0
+    expected = ctv.models.load(model)(torch.from_numpy(PIXELS).permute(2, 0, 1)[None] / 255, *kernels, 0.1).detach()
     with Image.open("b.png") as result:
         np.testing.assert_allclose(result, 255 * expected[0].permute(1, 2, 0).clamp(0, 1), atol=0.51)
 
@@ -53,6 +57,7 @@ def test_evaluate_scores_deblurring_and_goes_on_after_a_bad_file(capfd):
     [
         ("denoise clean -o out --model short", "short: the file is truncated"),
         ("denoise clean -o out --model deblurrer", "needs a kernel"),
+        ("deblur clean -o out --gaussian 1 --model ctvnet", "only denoises"),
         ("denoise clean -o out --model ctvnet --weight 0.1", "its own weight"),
         ("denoise clean -o out --sigma 0.1", "Pass --model too"),
         ("evaluate clean --model nothing", "nothing: there is no such model"),
@@ -60,7 +65,6 @@ def test_evaluate_scores_deblurring_and_goes_on_after_a_bad_file(capfd):
         ("evaluate nowhere", "nowhere"),
     ],
 )
-def test_bad_input_gives_one_line(arguments, cause, capfd):
+def test_bad_input_gives_one_line(arguments, cause, error_line):
     assert main(arguments.split()) == 1
-    (line,) = capfd.readouterr().err.splitlines()
-    assert cause in line
+    assert cause in error_line()

@@ -51,6 +51,7 @@ def _check_pages(tiff: Any, file: BinaryIO) -> None:
     if any(link) or (len(link) < tiff.tiff.offsetsize and len(tiff.pages) > 1):
         raise ValueError(f"it ends after page {len(tiff.pages)}")
     first = tiff.pages.first
+    tags.check_whole(first, file)
     if first.is_dng or any(page.photometric == PHOTOMETRIC.CFA for page in first.pages or ()):
         raise Refusal("a camera's raw data must be developed first")
     limit = (tiff.imagej_metadata or {}).get("images", 1)

@@ -1,6 +1,7 @@
 """The tags of a TIFF page that survive: resolution, colour profile, EXIF, XMP and georeferencing."""
 
 import io
+import struct
 from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO
 
@@ -14,7 +15,7 @@ from ctv_torch.io.picture import Picture
 Tag = tuple[int | str, int, int, Any, bool]
 
 _BYTE, _ASCII, _LONG, _UNDEFINED = 1, 2, 4, 7
-_XMP, _ICC_PROFILE, _NO_DATA = 700, 34675, 42113
+_DESCRIPTION, _XMP, _ICC_PROFILE, _NO_DATA = 270, 700, 34675, 42113
 #: GeoTIFF's tags, GDAL's two, and the coefficients of a satellite's camera model.
 _GEOREFERENCING = (33550, 33922, 34264, 34735, 34736, 34737, 42112, _NO_DATA, 50844)
 #: The white point, the primaries and IPTC.
@@ -36,6 +37,16 @@ def metadata(page: Any, file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]
     }
     extras = {"georeferencing": _copied(page, _GEOREFERENCING, file), "tiff": _copied(page, _OTHERS, file)}
     return fields, extras | {"no_data": no_data(page)}
+
+
+def check_whole(page: Any, file: BinaryIO) -> None:
+    """tifffile passes over a tag whose value was cut off, and a stack without its description would be misread."""
+    layout = page.parent.tiff
+    file.seek(page.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    codes = {struct.unpack_from(layout.tagformat1, file.read(layout.tagsize))[0] for _ in range(count)}
+    if lost := codes.intersection((_DESCRIPTION, _ICC_PROFILE, *_GEOREFERENCING)).difference(page.tags.keys()):
+        raise ValueError(f"its tag {min(lost)} can't be read")
 
 
 def resolution(page: Any) -> tuple[float, float] | None:

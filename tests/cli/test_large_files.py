@@ -1,0 +1,33 @@
+"""Files that don't fit the budget go piece by piece."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import tifffile
+from skimage import data, util
+
+import ctv_torch as ctv
+from ctv_torch.cli import main
+
+
+@pytest.mark.parametrize("storage", [{"tile": (64, 64), "compression": "zlib"}, {}, None])
+def test_a_file_larger_than_the_budget_is_like_one_that_fits(storage):
+    pixels = util.img_as_uint(util.random_noise(np.tile(data.astronaut(), (2, 1, 1))[:1000, :500], rng=0))
+    suffix, load = ("npy", np.load) if storage is None else ("tif", tifffile.imread)
+    np.save("a.npy", pixels) if storage is None else tifffile.imwrite("a.tif", pixels, **storage)
+    assert main(f"denoise a.{suffix} -o b.{suffix} --max-memory 16M".split()) == 0
+    np.testing.assert_allclose(load(f"b.{suffix}"), ctv.denoise(pixels), atol=0.01 * 65535)
+
+
+def test_no_array_holds_all_of_a_tiled_file():
+    pixels = np.tile(util.img_as_uint(data.astronaut()), (8, 4, 1))
+    tifffile.imwrite("a.tif", pixels, tile=(256, 256))
+    assert main("denoise in.png -o imported.tif --weight 0".split()) == 0
+    tracemalloc.start()
+    try:
+        assert main("denoise a.tif -o b.tif --weight 0 --max-memory 40M".split()) == 0
+        assert tracemalloc.get_traced_memory()[1] < 0.6 * pixels.nbytes
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(tifffile.imread("b.tif"), pixels)
