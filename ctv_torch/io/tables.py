@@ -13,6 +13,9 @@ Line = tuple[int, str]
 #: The separators that are tried, each with the decimal marks that can go with it. None stands for spaces.
 _DIALECTS = ((";", ".,"), ("\t", ".,"), ("|", ".,"), (None, ".,"), (", ", ","), (",", ".,"))
 _WORD = r"[^\s;,|\"']+"
+#: What programs write for a number that they don't have. It starts neither a comment nor a title.
+_NO_NUMBER = r"(?i:n/?a|none|null)\b|#(?:N/A|NV|[A-Z/0]+[!?]|#+(?=[,;\t]))"
+_COMMENT = rf"(?!{_NO_NUMBER})(?<!#)#"
 _SIGN_AND_SPACES = str.maketrans({"\u2212": "-", "\u202f": " ", "\u2009": " ", "[": " ", "]": " ", "\u200b": None})
 
 
@@ -23,7 +26,7 @@ class _Misfit(Exception):
 def read_table(path: Path) -> np.ndarray:
     """The numbers, `(rows, columns)`. A title, comments, and empty rows and columns are passed over."""
     text = read_text(path, lenient=True).translate(_SIGN_AND_SPACES)
-    lines = [(number, line.partition("#")[0]) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, re.split(_COMMENT, line)[0]) for number, line in enumerate(text.splitlines(), start=1)]
     lines = [line for line in lines if re.search(_WORD, line[1])]
     while lines and _is_title(lines[0][1]):
         del lines[0]
@@ -49,7 +52,7 @@ def _is_title(line: str) -> bool:
     """A row with one slip in it is not a title, and must not be dropped."""
     words = re.findall(_WORD, line)
     others = [word for word in words if _number(word) is None and not word.isdecimal()]
-    if not any(re.search(r"[^\W\d]", word) for word in others):
+    if not any(re.search(r"[^\W\d]", word) and not re.match(_NO_NUMBER, word) for word in others):
         return False
     return 2 * len(others) > len(words) or (2 * len(others) == len(words) and max(map(len, others)) > 2)
 

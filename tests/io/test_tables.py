@@ -38,6 +38,8 @@ def test_what_spreadsheets_and_numpy_add_is_passed_over(tmp_path, text):
         ("0 1\n1 2\n2 1", "could be a row or the columns' numbers"),
         ("1 2 1\n2 4\n1 2 1", "line 2 has 2 numbers"),
         ("1 2 l\n2 4 2", "line 1 has 'l'"),
+        *[(f"{gap};2\n3;4", "line 1 has") for gap in ("#DIV/0!", "#N/A", "#WERT!", "####", "n/a", "None")],
+        ("1 #REF!\n3 #REF!", "line 1 has"),
         ("words", "no numbers"),
         ("", "no numbers"),
     ],
