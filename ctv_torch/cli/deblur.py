@@ -61,11 +61,8 @@ def _read_kernel(path: Path, volume: bool, max_pixels: float) -> Any:
         if kind := formats.format_of(path):
             picture = read(path, max_pixels=max_pixels)
             kernel = picture.pixels * (1.0 if picture.alpha is None else converted(picture.alpha, float)[..., None])
-            kernel = (
-                kernel[..., None]
-                if kind is formats.NPY and kernel.ndim == 3 and kernel.shape[2] > 1 and volume
-                else kernel
-            )
+            if volume and kind is formats.NPY and kernel.ndim == 3 and kernel.shape[2] > 1:
+                kernel = kernel[..., None]
         else:
             kernel = read_table(path)[..., None]
     except (ValueError, OSError) as error:

@@ -56,6 +56,7 @@ def _prepare(options: argparse.Namespace) -> Process:
 
     def process(picture: Any, work: Any) -> Outcome:
         stack, cartoon = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
+        stack.warn_if_slow(work)
         signed = [np.empty(cartoon.shape, np.result_type(cartoon, np.float32)) for _ in work.job.targets[1:]]
         for view, *outs in zip(stack.views(), *map(stack.views, [cartoon, *signed]), strict=True):
             parts = ctv.decompose(view.load(), **facts, tol=options.tol or 1e-3, **stack.grid())

@@ -53,12 +53,10 @@ def _read_mask(path: Path, max_pixels: float) -> Any:
     values = grey_or_rgb(picture).real.max(-1)
     if values.dtype.kind == "f":
         missing = values > 0.5
-    else:  # Wide integers have no white that anybody uses.
-        missing = values > (
-            0
-            if values.max() == 1 or values.itemsize > 2
-            else min(np.iinfo(values.dtype).max, max(255, values.max())) // 2
-        )
+    elif values.max() == 1 or values.itemsize > 2:  # Wide integers have no white that anybody uses.
+        missing = values > 0
+    else:
+        missing = values > min(np.iinfo(values.dtype).max, max(255, int(values.max()))) // 2
     missing &= picture.alpha is None or converted(picture.alpha, np.float32) > 0.5
     if missing.all():
         raise CommandError(f"{path}: the mask is white everywhere, but must be white only where data is missing")
@@ -76,6 +74,7 @@ def _prepare(options: argparse.Namespace, missing: Any) -> Process:
             given, needed = ("x".join(map(str, sizes[-2::-1])) for sizes in (missing.shape, shape))
             raise ValueError(f"the image is {needed}, but the mask {options.mask} is {given}")
         stack, result = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
+        stack.warn_if_slow(work)
         settings: dict[str, Any] = {
             "fidelity": options.fidelity or "l2",
             "color_space": stack.color_space(),

@@ -9,6 +9,9 @@ from torch import Tensor
 
 #: The side of a block in the half-resolution bands, and the share of the blocks on which noise is measured.
 _BLOCK, _FLATTEST = 6, 0.1
+#: A thumbnail has no flat block of that size, so one with fewer blocks than this has smaller ones. Each piece of a
+#: larger image has more values than a thumbnail may.
+_FEW_BLOCKS, _SMALL_BLOCK, _THUMBNAIL_VALUES = 100, 2, 1 << 18
 #: The side of a block in pixels, and how many pixels beyond it are read.
 BLOCK_PIXELS, BLOCK_REACH = 4 * _BLOCK, 4
 
@@ -99,15 +102,18 @@ def _blocks(image: Tensor) -> _Blocks:
     blocks doesn't bias the result.
     """
     image, peak = real_channels(image.detach()), float(image.detach().abs().amax())
+    few = math.prod(max(size // BLOCK_PIXELS, 1) for size in image.shape[1:]) < _FEW_BLOCKS
+    side = _SMALL_BLOCK if few and image.ndim == 3 and image.numel() <= _THUMBNAIL_VALUES else _BLOCK
     smooth, *fine = _haar(image / (peak or 1))
     smoother, *coarse = _haar(smooth)
     crossed, measured = (coarse[-1:], coarse[:-1]) if len(coarse) > 1 else ([], coarse)
     slopes = [smoother.diff(dim=axis, append=smoother.narrow(axis, -1, 1)) / 2 for axis in range(1, image.ndim)]
-    activity = _block_means(torch.stack([*crossed, *slopes]).square().sum(0))
-    finest = _block_means(_halved_sum(fine[-1].square())) / 2 ** sum(size > 1 for size in fine[-1].shape[1:])
+    activity = _block_means(torch.stack([*crossed, *slopes]).square().sum(0), side)
+    finest = _block_means(_halved_sum(fine[-1].square()), side) / 2 ** sum(size > 1 for size in fine[-1].shape[1:])
     extreme = _halved_sum(_halved_sum(((image == image.amax()) | (image == image.amin())).to(image.dtype)))
-    unclipped = _block_means((extreme > 1).to(image.dtype)) < 0.5
-    half, detail = _block_means(torch.cat(measured).square()), torch.cat(measured).abs().mean() * math.sqrt(math.pi / 2)
+    unclipped = _block_means((extreme > 1).to(image.dtype), side) < 0.5
+    half = _block_means(torch.cat(measured).square(), side)
+    detail = torch.cat(measured).abs().mean() * math.sqrt(math.pi / 2)
     activity, finest, half = (peak * square.cpu().double().sqrt() for square in (activity, finest, half))
     return _Blocks(activity, unclipped.cpu(), finest, half, (peak * detail.cpu().double()).expand(len(activity)))
 
@@ -161,9 +167,9 @@ def _halved_sum(x: Tensor) -> Tensor:
     return x
 
 
-def _block_means(values: Tensor) -> Tensor:
+def _block_means(values: Tensor, side: int) -> Tensor:
     """The mean over the channels and over each block, flattened."""
     values = values.mean(0)
     for axis, size in enumerate(values.shape):
-        values = values.unfold(axis, min(_BLOCK, size), min(_BLOCK, size)).mean(-1)
+        values = values.unfold(axis, min(side, size), min(side, size)).mean(-1)
     return values.flatten()

@@ -77,6 +77,12 @@ def test_pages_are_a_volume_if_they_are_depth(axes, flags, options):
     equal(tifffile.imread("b.tif"), ctv.denoise(stack, 0.1, channel_axis=None, **options))
 
 
+def test_a_slow_default_is_announced(error_line):
+    np.save("a.npy", random_pixels(3, 4, 5, 2))
+    run("denoise a.npy -o b.npy --weight 0.01 --spatial-dims 3")
+    assert "--norm l221" in error_line()
+
+
 @pytest.mark.parametrize("marker", [-9999, np.nan])
 def test_a_map_keeps_its_gaps(marker):
     heights = random_pixels(20, 20, dtype="f4")

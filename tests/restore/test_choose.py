@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from skimage import data
+from skimage import data, transform
 
 import ctv_torch as ctv
 from tests.helpers import photograph, psnr
@@ -90,6 +90,13 @@ def test_a_constant_image_comes_back_unchanged(value, options):
 
 def test_a_clean_photograph_is_hardly_changed():
     assert psnr(ctv.denoise(CLEAN), CLEAN) > 37
+
+
+@pytest.mark.parametrize("photo", [data.astronaut, data.coffee, data.rocket])
+@pytest.mark.parametrize("side", [128, 192])
+def test_a_thumbnails_edges_are_not_taken_for_noise(photo, side):
+    clean = transform.resize(photo()[:400, :400], (side, side), anti_aliasing=True)
+    assert ctv.estimate_noise(clean + np.random.default_rng(0).normal(0, 0.01, clean.shape)) < 0.02
 
 
 def test_none_is_the_chosen_weight_for_each_sample():

@@ -30,6 +30,7 @@ class Work:
     limits: "Limits"
     budget: Budget
     advance: Callable[[float], None]
+    note: Callable[[str], None]
 
 
 class Outcome(NamedTuple):
@@ -99,11 +100,11 @@ class _Runner:
             picture = self._read(job.source, wanted, limits)
         with report.timed("startup"):
             process = self._process = self._process or self._start()
-        before = report.seconds["solving"]
+        before, work = report.seconds["solving"], Work(job, limits, self._budget, advance, report.note)
         with self._failing(job.source):
             make_folder_for(wanted[0])
             with report.timed("solving"), report.noting(job.source):
-                outcome = self._each_picture(process, picture, Work(job, limits, self._budget, advance))
+                outcome = self._each_picture(process, picture, work)
             del picture
             with report.timed("writing"), report.noting():
                 for target, result in zip(job.targets, outcome.pictures, strict=True):

@@ -38,6 +38,8 @@ def restore(task: Task, stack: Stack, work: Work, options: argparse.Namespace) -
         if (strength := getattr(options, name)) is None:
             chosen = [weight for view in stack.views(pixels) for weight in tiler(view, None).automatic_weights()]
             strength = statistics.median([weight for weight in chosen if weight] or [0.0])
+        if strength:
+            stack.warn_if_slow(work)
         result = work.limits.zeros(pixels.shape, pixels.dtype)
         for view, out in zip(stack.views(pixels), stack.views(result), strict=True):
             tiler(view, strength).run(out.pixels, lambda share: work.advance(share / stack.count))

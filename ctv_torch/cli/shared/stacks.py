@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ctv_torch.cli.shared.files import Work
 from ctv_torch.inputs.images import ImageView
 from ctv_torch.io.picture import Picture
+from ctv_torch.kernels.names import has_kernel
 
 
 class Stack:
@@ -37,6 +39,11 @@ class Stack:
         ordered = self._ordered(self.picture.pixels if pixels is None else pixels)
         for index in np.ndindex(ordered.shape[: -1 - self.dims]):
             yield ImageView(ordered[index], -1, self.dims, self._options.device)
+
+    def warn_if_slow(self, work: Work) -> None:
+        """Say so before the wait, if the default norm lacks a kernel for this picture."""
+        if not (self._options.norm or self._options.device or has_kernel("s1", self.dims, self.picture.pixels.shape[-1])):
+            work.note(f"{work.job.source}: s1 is slow on a volume with several channels. --norm l221 is far faster")
 
     def grid(self) -> dict[str, Any]:
         """The arguments that describe a sample's axes."""

@@ -141,14 +141,8 @@ def _colors(page: Any, samples: np.ndarray, palette: bool) -> tuple[np.ndarray, 
     if place is not None and count > len(extra):
         alpha = samples[..., place]
         samples = samples[..., :-1] if place == -1 else np.delete(samples, place, -1)
-    channels = samples.shape[-1]
-    colors = (
-        "rgb"
-        if rgb and channels == 3
-        else "cmyk"
-        if page.photometric == PHOTOMETRIC.SEPARATED and channels == 4
-        else ""
-    )
+    cmyk = page.photometric == PHOTOMETRIC.SEPARATED and samples.shape[-1] == 4
+    colors = "rgb" if rgb and samples.shape[-1] == 3 else "cmyk" if cmyk else ""
     return samples, alpha, colors, place is not None and extra[place] == EXTRASAMPLE.ASSOCALPHA
 
 
