@@ -63,7 +63,7 @@ class Variant(NamedTuple):
         if channels == 1 or (norm in SEPARABLE and not coupled):
             norm, channels = _ON_ONE_CHANNEL.get(norm, norm), 1
         doubled = channels == 1 or (norm in _LONG_CHAINS and channels <= MOST_UNROLLED)
-        vector_bytes = (128 if doubled else 64) if has_avx512() else 32
+        vector_bytes = (128 if doubled else 64) if has_avx512() else (64 if channels == 1 else 32)
         return cls(norm, form, itemsize, vector_bytes, channels if channels <= MOST_UNROLLED else 0, weight_map, dims)
 
     @property
