@@ -16,7 +16,8 @@ STORED = Path(__file__).with_name("stored")
 
 def interface():
     """A line for each public name, argument and flag. A positional argument's line has its place."""
-    for module in (ctv, ctv.nn, ctv.operators, ctv.flows, ctv.manifolds, ctv.models, ctv.training):
+    adapters = [getattr(ctv.integrations, name) for name in ctv.integrations.__all__]
+    for module in (ctv, ctv.nn, ctv.operators, ctv.flows, ctv.manifolds, ctv.models, ctv.io, ctv.training, *adapters):
         for name in module.__all__:
             yield from described(f"{module.__name__}.{name}", getattr(module, name))
     yield from described("get_norm()", type(ctv.get_norm("s1")))
@@ -39,6 +40,8 @@ def described(name, value):
         yield from (f"{name} field {place} {field}" for place, field in enumerate(getattr(value, "_fields", ())))
     elif inspect.isroutine(value):
         for place, argument in enumerate(inspect.signature(value).parameters.values()):
+            if argument.name.startswith("_"):
+                continue
             default = "" if argument.default is argument.empty else f"={argument.default!r}"
             yield f"{name}({'*' if argument.kind == argument.KEYWORD_ONLY else place}, {argument.name}{default})"
 

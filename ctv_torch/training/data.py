@@ -12,7 +12,8 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch.utils.data import DataLoader
 
 from ctv_torch.inputs.checks import check_count, check_number
-from ctv_torch.training.folders import Example, examples_in, photographs
+from ctv_torch.io.formats import JPEG, PNG, format_of
+from ctv_torch.training.folders import Example, examples_in, photographs, skip
 from ctv_torch.training.patches import Centres, Degradation, Patches
 
 _VALIDATION_SIZE = 256
@@ -61,6 +62,7 @@ class ImageDataModule(LightningDataModule):
         self.patch_size = check_count("patch_size", patch_size, minimum=max(2 * kernel_size, 12))
         self.batch_size, self.workers = check_count("batch_size", batch_size, 1), check_count("workers", workers)
         self.kernel_size, self.validation_share = kernel_size, validation_share
+        self._examples: list[Example] = []
         self._training: list[Example] = []
         self._validation: list[Example] = []
 
@@ -71,6 +73,10 @@ class ImageDataModule(LightningDataModule):
         examples = examples_in(self.folder, self.noisy_folder, self.patch_size) if self.folder else photographs()
         if not self.folder and self.patch_size > 300:
             raise ValueError(f"patch_size={self.patch_size} is too large for the sample photographs. Give a folder.")
+        self._examples = examples
+        self._split(examples)
+
+    def _split(self, examples: list[Example]) -> None:
         count = max(round(self.validation_share * len(examples)), 1)
         self._validation = [examples[k * len(examples) // count] for k in range(count)]
         held_out = {example.name for example in self._validation}
@@ -86,6 +92,15 @@ class ImageDataModule(LightningDataModule):
         """The middle of each validation image, with fixed noise."""
         centres: Any = Centres(self._validation, self._degrade, max(_VALIDATION_SIZE, self.patch_size))
         return DataLoader(centres, None)
+
+    def _keep_to(self, identity: dict[str, Any]) -> None:
+        """Use only the PNG and JPEG files if a run began with those alone, as it did before others could be read."""
+        older = [x for x in self._examples if all(format_of(path) in (PNG, JPEG) for path in x.paths)]
+        self._split(older or self._examples)
+        if self._identity()["images"] != identity.get("images"):
+            self._split(self._examples)
+        elif 0 < len(older) < len(self._examples):
+            skip(f"{len(self._examples) - len(older)} images that the run began without")
 
     def _identity(self) -> dict[str, Any]:
         """What must be the same for a run to be resumed. The folder may move."""

@@ -52,13 +52,13 @@ def examples_in(folder: Path, noisy_folder: Path | None, patch_size: int) -> lis
         try:
             images = [read_photograph(path) for path in paths]
         except ImageFileError as error:
-            _skip(str(error))
+            skip(str(error))
             continue
         sizes = [f"{image.shape[1]}x{image.shape[0]}" for image in images]
         if sizes[0] != sizes[-1]:
             raise ValueError(f"{paths[0]} is {sizes[0]}, but its pair {paths[1]} is {sizes[1]}.")
         if min(images[0].shape[:2]) < patch_size:
-            _skip(f"{paths[0]}: {sizes[0]} is smaller than patch_size={patch_size}")
+            skip(f"{paths[0]}: {sizes[0]} is smaller than patch_size={patch_size}")
             continue
         budget -= sum(image.nbytes for image in images)
         sigma = float(estimate_noise(images[1], channel_axis=-1)) if noisy_folder else None
@@ -89,7 +89,7 @@ def _pairs(*folders: Path) -> list[tuple[Path, ...]]:
     for folder, files in zip(folders, named, strict=True):
         for file in _files(folder):
             if file.suffix.lower() not in (*Image.registered_extensions(), *BY_SUFFIX):
-                _skip(f"{file}: not an image")
+                skip(f"{file}: not an image")
             elif (other := files.setdefault(file.relative_to(folder).with_suffix(""), file)) != file:
                 raise ValueError(f"{other} and {file} have the same name, so they can't be paired.")
     for files, others, there in zip(named, named[::-1], folders[::-1], strict=True):
@@ -99,5 +99,6 @@ def _pairs(*folders: Path) -> list[tuple[Path, ...]]:
 
 
 @rank_zero_only
-def _skip(cause: str) -> None:
+def skip(cause: str) -> None:
+    """Warn of a file that is left out."""
     warnings.warn(f"Skipped {cause}", SkippedImageWarning, stacklevel=2)

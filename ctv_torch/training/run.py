@@ -90,9 +90,12 @@ class Run(LightningCLI):
         if (self.model.model.architecture == "deblurrer") != bool(self.datamodule.kernel_size):
             raise ValueError("data.kernel_size must be positive for the deblurrer, and zero for the other models.")
         self.datamodule.setup("fit")
+        step, stored = read_checkpoint(self.checkpoint) if os.path.lexists(self.checkpoint) else (0, None)
+        if stored is not None:
+            self.datamodule._keep_to(stored)
         identity = {"architecture": self.model.model.architecture, "settings": self.model.model.settings}
         identity |= self.datamodule._identity()
-        done = self._steps_done(identity, overwrite)
+        done = step if stored is not None and self._goes_on(stored, identity, overwrite) else 0
         if os.path.lexists(self.model_file) and done >= self.trainer.max_steps:
             return False
         if os.path.lexists(self.model_file) and not overwrite:
@@ -109,17 +112,14 @@ class Run(LightningCLI):
             save(self.model.model, self.model_file)
         return True
 
-    def _steps_done(self, identity: dict[str, Any], overwrite: bool) -> int:
-        if not os.path.lexists(self.checkpoint):
-            return 0
-        step, stored = read_checkpoint(self.checkpoint)
+    def _goes_on(self, stored: dict[str, Any], identity: dict[str, Any], overwrite: bool) -> bool:
         changed = [name for name, value in identity.items() if stored.get(name) != value]
         if changed and not overwrite:
             raise ValueError(
                 f"{self._folder}: the folder holds a run that differs in its {' and '.join(changed)}. "
                 "Pass another --output, or --overwrite to start again."
             )
-        return 0 if changed else step
+        return not changed
 
     def _write_config(self) -> None:
         """Each start of a run keeps its whole config, in a file of its own."""

@@ -122,6 +122,17 @@ def test_a_finished_run_is_never_replaced_unasked(capfd):
     assert "from step 4 to 6" in capfd.readouterr().out
 
 
+def test_a_run_that_began_without_the_newer_formats_resumes(capfd):
+    arguments = [*TRAIN, "--data.folder", folder("mixed", a=PIXELS, b=PIXELS[::-1])]
+    assert main(arguments) == 0
+    os.remove("runs/tiny/model.safetensors")
+    Image.fromarray(PIXELS).save("mixed/c.tif")
+    assert main([*arguments, "--trainer.max_steps=5"]) == 0
+    printed = capfd.readouterr()
+    assert "from step 4 to 5" in printed.out
+    assert "began without" in printed.err
+
+
 def test_a_nan_stops_the_run_and_keeps_the_checkpoint(capfd, monkeypatch):
     forward = ctv.training.RestorationModule.forward
     with monkeypatch.context() as patch:

@@ -42,7 +42,9 @@ class Stack:
 
     def warn_if_slow(self, work: Work) -> None:
         """Say so before the wait, if the default norm lacks a kernel for this picture."""
-        if not (self._options.norm or self._options.device or has_kernel("s1", self.dims, self.picture.pixels.shape[-1])):
+        if not (
+            self._options.norm or self._options.device or has_kernel("s1", self.dims, self.picture.pixels.shape[-1])
+        ):
             work.note(f"{work.job.source}: s1 is slow on a volume with several channels. --norm l221 is far faster")
 
     def grid(self) -> dict[str, Any]:

@@ -30,4 +30,5 @@ def copies_held(model: Model, options: Options, outline: Tensor, blurred: bool) 
     )
     if not (fused and pointwise):
         return 19 * dims + 12 * (not pointwise)
-    return 5 * dims + dims * (options.solver == "fista") + 10 * (model.color_space in ("lab", "cb"))
+    per_axis = 5 + 5 * (model.fidelity != "l2") + (options.solver == "fista")
+    return per_axis * dims + 10 * (model.color_space in ("lab", "cb"))
