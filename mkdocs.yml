@@ -54,11 +54,13 @@ plugins:
           options:
             docstring_options: {warn_missing_types: false}
             docstring_section_style: list
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "!^extra_repr$", "^__call__$"]
+            inherited_members: true
             members_order: alphabetical
             merge_init_into_class: true
             separate_signature: true
             line_length: 90
             show_bases: false
+            show_if_no_docstring: true
             show_root_heading: true
             show_source: false

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ctv_torch.inputs.sizes import memory_text
+
 _SLAB_BYTES = 16 << 20
 
 
@@ -22,7 +24,7 @@ def on_disk(shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> np.ndarra
     """Zeros in a file without a name, which vanishes with the array or with the process."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if shutil.disk_usage(folder).free < size:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        raise OSError(errno.ENOSPC, f"its pixels need {memory_text(size)} on disk, and {folder} has too little space")
     with tempfile.TemporaryFile(dir=folder) as file:
         # Writing to a mapping on a full disk would end the process, so the space is claimed now.
         if hasattr(os, "posix_fallocate"):

@@ -1,6 +1,7 @@
 """Files that don't fit the budget go piece by piece."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,13 @@ def test_a_file_larger_than_the_budget_is_like_one_that_fits(storage):
     np.save("a.npy", pixels) if storage is None else tifffile.imwrite("a.tif", pixels, **storage)
     assert main(f"denoise a.{suffix} -o b.{suffix} --max-memory 16M".split()) == 0
     np.testing.assert_allclose(load(f"b.{suffix}"), ctv.denoise(pixels), atol=0.01 * 65535)
+
+
+def test_too_little_room_for_the_pixels_is_named(monkeypatch, error_line):
+    np.save("a.npy", np.zeros((1000, 1000)))
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=1000))
+    assert main("denoise a.npy -o b.npy --max-memory 16M".split()) == 1
+    assert "a.npy: its pixels need 7813K on disk" in error_line()
 
 
 def test_no_array_holds_all_of_a_tiled_file():
