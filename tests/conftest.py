@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -6,6 +7,9 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# With PyTorch's compiler and CVXPY loaded, the default spends much of the time on looking for cycles.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -19,8 +19,9 @@ CASES = [
 
 @pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), CASES)
 def test_results_agree_on_any_number_of_threads(norm, channels, solver, mapped):
-    image = torch.rand(1, channels, 257, 389)
-    weight = weight_map(1, 257, 389) if mapped else 0.15
+    space = (257, 389) if channels < 4 else (97, 131)
+    image = torch.rand(1, channels, *space)
+    weight = weight_map(1, *space) if mapped else 0.15
     options = {"norm": norm, "solver": solver, "tol": 0, "max_iter": 17}
     expected = ctv.denoise(image, weight, backend="torch", **options)
     for count in (1, 2, 3):

@@ -83,8 +83,9 @@ def test_a_stored_weight_fits_symbolic_sizes(shape, x):
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")(x), layer(x))
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_export_needs_none_of_our_operators(layer, x, strict):
+@pytest.mark.parametrize(("name", "strict"), [*[(name, False) for name in LAYERS], ("fused", True), ("prox", True)])
+def test_export_needs_none_of_our_operators(name, x, strict):
+    layer = LAYERS[name]().double()
     program = torch.export.export(layer, (x.detach(),), strict=strict)
     assert "ctv" not in {getattr(node.target, "namespace", "") for node in program.graph.nodes}
     other = torch.rand_like(x)

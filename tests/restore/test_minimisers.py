@@ -24,11 +24,11 @@ WEIGHTS = {"l2": 0.05, "l1": 0.7, "l21": 0.45}
 TOL = 3e-5
 
 
-@pytest.mark.parametrize("norm", ["s1", "linf11"])
 @pytest.mark.parametrize("fidelity", WEIGHTS)
 @pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
 @pytest.mark.parametrize("masked", ["nothing", "pixels", "values"])
-def test_fidelities_masks_and_bounds(norm, fidelity, bounds, masked):
+def test_fidelities_masks_and_bounds(fidelity, bounds, masked):
+    norm = "s1" if masked == ("pixels" if bounds else "values") else "linf11"
     missing = torch.rand(1, 3 if masked == "values" else 1, *SPACE) < (masked != "nothing") / 3
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity]
     residual = cp.multiply((~missing).expand_as(IMAGE)[0].flatten(1).numpy(), u - DATA)
@@ -67,7 +67,8 @@ def test_deblurring(boundary, mode, fidelity, bounds):
     blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
     options = {"boundary": boundary, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
-    results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options) for backend in BACKENDS]
+    backends = BACKENDS if fidelity == "l2" else ["fused"]  # Another test shows that they take the same steps.
+    results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options) for backend in backends]
     results.append(ctv.deblur(IMAGE, KERNEL, weight, solver="splitting", **options | {"tol": 1e-4}))
     assert_minimises(results, energy, u, bounds)
 

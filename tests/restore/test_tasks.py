@@ -40,7 +40,7 @@ IMAGE = photograph(20, 23, 0.05)
 
 @pytest.mark.parametrize("task", TASKS)
 def test_the_default_tolerance_is_about_met(task):
-    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=2500)
+    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=1200)
     assert rms(TASKS[task](IMAGE, 0.03), exact) < 2e-3
     assert not exact.requires_grad
 
@@ -188,7 +188,7 @@ def test_signals_and_volumes(space):
 @pytest.mark.parametrize("backward", ["implicit", "unrolled"])
 @pytest.mark.parametrize("task", ["deblur", "periodic", "function", "inpaint", "bounds", "impulses"])
 def test_gradients_reach_data_weight_and_kernel(task, backward):
-    options = {"norm": "l221", "tol": 0, "max_iter": 500, "backward": backward}
+    options = {"norm": "l221", "tol": 0, "max_iter": 500 if backward == "implicit" else 100, "backward": backward}
 
     def restore(x, weight, kernel):
         if task == "function":

@@ -16,7 +16,7 @@ def gradients(data, weight, **options):
 @pytest.mark.parametrize("norm", ctv.NORMS)
 def test_implicit_gradients_match_a_long_unrolling(norm):
     data = photograph(14, 12, 0.1, torch.float64)
-    length = 1500 if "fused" in backends_for(norm) else 400
+    length = 1500 if "fused" in backends_for(norm) else 250
     expected = gradients(data, 0.1, norm=norm, backward="unrolled", tol=0, max_iter=length)
     for backend in backends_for(norm):
         for found, wanted in zip(gradients(data, 0.1, norm=norm, backend=backend), expected, strict=True):

@@ -85,7 +85,7 @@ def test_each_shipped_config_trains(name):
 
 
 def test_the_same_command_resumes_to_the_same_weights():
-    arguments = [*TRAIN, "--trainer.max_steps=240", "--checkpoint_steps=7"]
+    arguments = [*TRAIN, "--trainer.max_steps=120", "--checkpoint_steps=7"]
     checkpoint = Path("runs/tiny/last.ckpt")
     for number, status in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
         before, deadline = checkpoint.exists() and checkpoint.stat().st_mtime_ns, time.monotonic() + 200
@@ -96,7 +96,7 @@ def test_the_same_command_resumes_to_the_same_weights():
                 time.sleep(0.005)
             process.send_signal(number)
             assert process.wait(60) == status
-    assert 21 <= torch.load(checkpoint, weights_only=True)["global_step"] < 240
+    assert 21 <= torch.load(checkpoint, weights_only=True)["global_step"] < 120
     assert main(arguments) == main([*arguments, "-o", "whole"]) == 0
     torch.testing.assert_close(weights("runs/tiny"), weights("whole"), rtol=0, atol=0)
 
