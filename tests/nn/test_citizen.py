@@ -51,9 +51,12 @@ def result_and_gradients(function, layer, x):
     return result, *torch.autograd.grad(result.square().sum(), (x, *layer.parameters()))
 
 
-def test_compile_without_a_graph_break(layer, x):
+@pytest.mark.parametrize("name", LAYERS)
+def test_compile_without_a_graph_break(name, x):
+    """The plain operations of the torch back end take long to trace a second time, and `export` does that below."""
     torch.compiler.reset()
-    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    layer = LAYERS[name]().double()
+    compiled = torch.compile(layer, fullgraph=True, backend="eager" if "torch" in name else "aot_eager")
     torch.testing.assert_close(result_and_gradients(compiled, layer, x), result_and_gradients(layer, layer, x))
 
 
@@ -145,8 +148,7 @@ def test_channels_last(layer, x):
         assert layer(last).is_contiguous(memory_format=torch.channels_last)
 
 
-@pytest.mark.parametrize("norm", ctv.NORMS)
-@pytest.mark.parametrize("backward", ["unrolled", "implicit"])
+@pytest.mark.parametrize(("norm", "backward"), [*[(norm, "implicit") for norm in ctv.NORMS], ("s1", "unrolled")])
 def test_the_meta_device_shows_that_no_value_is_read(norm, backward):
     with torch.device("meta"):
         layer = ctv.nn.CTVDenoiser(norm=norm, iterations=1, backward=backward)

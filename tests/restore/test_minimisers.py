@@ -1,4 +1,7 @@
-"""Every kind of problem against CVXPY, by the energy that CVXPY's own expression gives our result."""
+"""Every kind of problem against CVXPY, by the energy that CVXPY's own expression gives our result.
+
+`test_tasks` shows that the back ends take the same steps, so the long runs here use the faster.
+"""
 
 import types
 
@@ -35,7 +38,7 @@ def test_fidelities_masks_and_bounds(fidelity, bounds, masked):
     energy = conic.fidelity(fidelity, residual) + conic.total_variation(norm, u, SPACE, weight)
     options = {"norm": norm, "fidelity": fidelity, "bounds": bounds, "tol": 0, "max_iter": 1500}
     restore, arguments = (ctv.denoise, [weight]) if masked == "nothing" else (ctv.inpaint, [missing, weight])
-    results = [restore(IMAGE, *arguments, backend=backend, **options) for backend in BACKENDS]
+    results = [restore(IMAGE, *arguments, backend="fused", **options)]
     results.append(restore(IMAGE, *arguments, solver="splitting", **options | {"max_iter": 400}))
     assert_minimises(results, energy, u, bounds)
 
@@ -67,8 +70,7 @@ def test_deblurring(boundary, mode, fidelity, bounds):
     blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
     options = {"boundary": boundary, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
-    backends = BACKENDS if fidelity == "l2" else ["fused"]  # Another test shows that they take the same steps.
-    results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options) for backend in backends]
+    results = [ctv.deblur(IMAGE, KERNEL, weight, backend="fused", **options)]
     results.append(ctv.deblur(IMAGE, KERNEL, weight, solver="splitting", **options | {"tol": 1e-4}))
     assert_minimises(results, energy, u, bounds)
 

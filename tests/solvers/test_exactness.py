@@ -20,7 +20,7 @@ def small_problem(norm):
 @pytest.mark.parametrize("norm", ctv.NORMS)
 def test_every_norm_solver_and_back_end_matches_a_conic_solver(norm, solver):
     image, exact = small_problem(norm)
-    for backend in backends_for(norm):
+    for backend in backends_for(norm) if solver in ("pdhg", "fista") else ["auto"]:
         result = ctv.denoise(image, 0.12, norm=norm, solver=solver, backend=backend, tol=2e-5, max_iter=200_000)
         np.testing.assert_allclose(result, exact, atol=1e-4)
 

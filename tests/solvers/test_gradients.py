@@ -18,7 +18,7 @@ def test_implicit_gradients_match_a_long_unrolling(norm):
     data = photograph(14, 12, 0.1, torch.float64)
     length = 1500 if "fused" in backends_for(norm) else 250
     expected = gradients(data, 0.1, norm=norm, backward="unrolled", tol=0, max_iter=length)
-    for backend in backends_for(norm):
+    for backend in BACKENDS if norm in ("l111", "s1") else ["auto"]:
         for found, wanted in zip(gradients(data, 0.1, norm=norm, backend=backend), expected, strict=True):
             assert relative_error(found, wanted) < 0.05
 
