@@ -1,14 +1,17 @@
 """Turning a picture upright, so that no viewer needs to."""
 
+import contextlib
 import re
+import struct
 from dataclasses import replace
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags
 
 from ctv_torch.io.picture import Picture
 
 EXIF_PREFIX = b"Exif\0\0"
+_ENTRY_BYTES, _SHORT = 12, 3
 
 
 def upright(picture: Picture, orientation: object) -> Picture:
@@ -34,7 +37,14 @@ def upright(picture: Picture, orientation: object) -> Picture:
 
 
 def _exif_upright(block: bytes) -> bytes:
-    tags = Image.Exif()
-    tags.load(block)
-    tags[ExifTags.Base.Orientation] = 1
-    return tags.tobytes().removeprefix(EXIF_PREFIX)
+    """Only the one entry is changed, since a maker's notes point to fixed places. The thumbnail is let go."""
+    order, result = "<" if block.startswith(b"II") else ">", bytearray(block)
+    with contextlib.suppress(struct.error):  # What a damaged block lacks can't mislead a viewer.
+        (start,) = struct.unpack_from(order + "I", block, 4)
+        (count,) = struct.unpack_from(order + "H", block, start)
+        end = start + 2 + _ENTRY_BYTES * count
+        for place in range(start + 2, end, _ENTRY_BYTES):
+            if struct.unpack_from(order + "H", block, place) == (ExifTags.Base.Orientation,):
+                struct.pack_into(order + "HIHH", result, place + 2, _SHORT, 1, 1, 0)
+        struct.pack_into("I", result, end, 0)
+    return bytes(result)

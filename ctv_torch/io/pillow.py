@@ -1,5 +1,6 @@
 """The formats that Pillow reads in full: JPEG, WebP, GIF and BMP."""
 
+import contextlib
 import struct
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -47,7 +48,9 @@ def decode(kind: formats.Format, file: BinaryIO, limits: Limits) -> Picture:
 
 def with_metadata(picture: Picture, image: Image.Image) -> Picture:
     """`picture`, upright and with the metadata that Pillow found in its file."""
-    info, tags = image.info, Image.Image.getexif(image)  # For a PNG, `image.getexif` would decode the pixels.
+    info, tags = image.info, Image.Exif()
+    with contextlib.suppress(SyntaxError, struct.error):  # Viewers pass over a damaged block too.
+        tags = Image.Image.getexif(image)  # For a PNG, `image.getexif` would decode the pixels.
     exif, dpi = info.get("exif") or (tags.tobytes() if "Raw profile type exif" in info else None), info.get("dpi")
     picture = replace(
         picture,

@@ -1,5 +1,6 @@
 """Read an image file, which is recognised by its content."""
 
+import errno
 import functools
 import logging
 import os
@@ -59,8 +60,10 @@ def read_within(path: Path, limits: Limits) -> Picture:
     except MemoryError:
         raise
     except Exception as error:  # Decoders raise nearly every type on damaged files.
-        cause = getattr(error, "strerror", None) or f"the image is damaged or truncated ({_brief(error)})"
-        raise ImageFileError(f"{path}: {cause}") from error
+        number = getattr(error, "errno", None)  # A damaged file may make a decoder seek to an invalid place.
+        if number and number != errno.EINVAL:
+            raise ImageFileError(f"{path}: {os.strerror(number)}") from error
+        raise ImageFileError(f"{path}: the image is damaged or truncated ({_brief(error)})") from error
 
 
 def _brief(error: Exception) -> str:

@@ -45,6 +45,38 @@ def test_profile_exif_and_resolution_pass_between_formats(source, target):
         assert after.info["dpi"] == pytest.approx((300, 150), abs=0.1)
 
 
+def test_turning_a_picture_moves_nothing_in_its_exif():
+    exif = Image.Exif()
+    exif.update({ExifTags.Base.Orientation: 6, ExifTags.IFD.Exif: {ExifTags.Base.MakerNote: b"points to places"}})
+    block = exif.tobytes() + b"unreferenced"
+    Image.fromarray(RGB).save("a.jpg", exif=block)
+    assert sum(a != b for a, b in zip(read("a.jpg").exif, block[6:], strict=True)) == 1
+
+
+@pytest.mark.filterwarnings("ignore::ctv_torch.io.FormatWarning")
+@pytest.mark.parametrize("target", ["b.tif", "b.png", "b.jpg", "b.webp"])
+def test_damaged_exif_never_costs_the_picture(target):
+    exif = Image.Exif()
+    exif.update({ExifTags.Base.Make: "Maker", ExifTags.IFD.Exif: {ExifTags.Base.ExposureTime: 0.5}})
+    block = exif.tobytes()
+    for place in range(6, len(block)):
+        Image.fromarray(RGB).save("a.jpg", exif=block[:place] + b"\xff" + block[place + 1 :])
+        write(target, read("a.jpg"))
+        assert read(target).pixels.shape == RGB.shape
+
+
+@pytest.mark.parametrize("word", ["µm", "μm", "Å"])
+def test_words_beyond_ascii(word):
+    tifffile.imwrite("a.tif", RGB, description=word.encode(), metadata=None)
+    write("b.tif", read("a.tif"))
+    with tifffile.TiffFile("b.tif") as after:
+        assert after.pages[0].description == word
+    description = f"ImageJ=1.54\nunit={word}\nzunit={word}\n".encode()
+    tifffile.imwrite("a.tif", RGB[..., 0], description=description, metadata=None)
+    write("b.tif", read("a.tif"))
+    assert read("b.tif").unit == word
+
+
 def test_a_palettes_transparency_and_pngs_text():
     text = PngImagePlugin.PngInfo()
     text.add_text("Title", "A test")

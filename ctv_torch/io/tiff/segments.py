@@ -89,7 +89,7 @@ def _conversion(page: Any, palette: bool) -> Callable[[np.ndarray], np.ndarray]:
     if name not in _READABLE:
         raw = name in ("CFA", "LINEAR_RAW")
         raise Refusal(
-            "a camera's raw data must be developed first" if raw else f"TIFF's {name} colours are not supported"
+            "a camera's raw data must be developed first" if raw else f"TIFF's colour model {name} is not supported"
         )
     if page.dtype is None:
         raise Refusal(f"samples of {page.bitspersample} bits in TIFF's format {page.sampleformat} are not supported")

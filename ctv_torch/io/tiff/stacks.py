@@ -1,6 +1,7 @@
 """How ImageJ and OME describe a stack: its voxel spacing, and the rest, which is passed on."""
 
 import math
+import re
 import uuid
 from typing import Any
 from xml.etree import ElementTree
@@ -12,9 +13,11 @@ from ctv_torch.io.picture import Picture
 from ctv_torch.io.tiff.tags import resolution
 
 _MICRONS = {"Å": 1e-4, "pm": 1e-6, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6, "in": 25400.0}
-_OME_UNITS = {"um": "µm", "μm": "µm", "micron": "µm", "microns": "µm", "\\u00B5m": "µm", "inch": "in"}
+_OME_UNITS = {"um": "µm", "μm": "µm", "micron": "µm", "microns": "µm", "inch": "in"}
 #: What tifffile works out from the pixels.
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames", "spacing", "unit")
+#: The texts that have a tag of their own, in UTF-16.
+_IMAGEJ_TAGS = ("Info", "Labels")
 _OME_TYPES = {"float32": "float", "float64": "double", "complex64": "complex", "complex128": "double-complex"}
 
 
@@ -25,7 +28,7 @@ def imagej_description(tiff: Any, page: Any) -> tuple[dict[str, Any], dict[str, 
     if "spacing" in stored or spacing:  # ImageJ leaves a depth of one unit unsaid.
         spacing = {"Z": abs(float(stored.get("spacing", 1))), **spacing}
     rest = {key: value for key, value in stored.items() if key not in _IMAGEJ_STRUCTURE}
-    unit = str(stored["unit"]).replace("\\u00B5", "µ") if "unit" in stored else None
+    unit = re.sub(r"\\u([\dA-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(stored.get("unit", ""))) or None
     return {"spacing": _usable(spacing), "unit": unit}, {"imagej": {"metadata": rest, "colormap": page.colormap}}
 
 
@@ -33,7 +36,13 @@ def imagej_metadata(picture: Picture, axes: str) -> dict[str, Any]:
     """What tifffile needs to write a picture for ImageJ."""
     metadata = {**picture._extras["imagej"]["metadata"], "axes": axes}
     metadata |= {"spacing": picture.spacing["Z"]} if "Z" in picture.spacing else {}
-    return metadata | ({"unit": picture.unit.replace("µ", "\\u00B5")} if picture.unit else {})
+    metadata |= {"unit": picture.unit} if picture.unit else {}
+    return {_escaped(key): value if key in _IMAGEJ_TAGS else _escaped(value) for key, value in metadata.items()}
+
+
+def _escaped(value: Any) -> Any:
+    """ImageJ's description is ASCII, with Java's escapes."""
+    return re.sub(r"[^\0-\x7f]", lambda char: f"\\u{ord(char[0]):04X}", value) if isinstance(value, str) else value
 
 
 def ome_description(xml: str, number: int) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -2,7 +2,9 @@
 
 import io
 import struct
+import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -86,6 +88,19 @@ def extra_tags(picture: Picture, writer: Any, bigtiff: bool) -> Iterator[Tag]:
             offset = writer.filehandle.tell()
             writer.filehandle.write(directory.tobytes(offset))
             yield name, 16 if bigtiff else _LONG, 1, offset, True
+
+
+def with_usable_exif(picture: Picture, notes: list[str]) -> Picture:
+    """Other formats hold EXIF as it is, but for a TIFF it must be taken apart and put together again."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            exif = Image.Exif()
+            exif.load(picture.exif or b"")
+            exif.tobytes()
+    except Exception:  # Pillow raises nearly every type on a damaged block.
+        notes.append("the EXIF data is damaged, so it was left out")
+        return replace(picture, exif=None)
+    return picture
 
 
 def exif_description(picture: Picture) -> bytes | None:

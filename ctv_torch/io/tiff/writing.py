@@ -29,7 +29,7 @@ def as_ome(picture: Picture) -> Picture:
 
 def encode(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
     """Write a picture and its others."""
-    pictures = [picture, *picture.others]
+    pictures = [tags.with_usable_exif(each, notes) for each in (picture, *picture.others)]
     convention = _convention(picture, notes)
     stacked = [_Stack(each, convention) for each in pictures]
     imagej = convention == "imagej"
