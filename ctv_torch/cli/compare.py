@@ -75,6 +75,7 @@ def _prepare(options: argparse.Namespace, report: Report, table: list[dict[str, 
                 title += f"\n{facts['psnr']:.2f} dB, SSIM {facts['ssim']:.3f}" if image is not clean else "\n "
             if image is not clean:
                 figures.append(facts)
+            if image is not clean and (facts["norm"] or clean is not None):
                 report.say(f"{work.job.source}: " + title.replace("\n", ", "))
             return sheet.panel(title, (image[..., : 3 if image.shape[2] > 2 else 1] - low) / (high - low), detail)
 
