@@ -60,9 +60,9 @@ def read_within(path: Path, limits: Limits) -> Picture:
     except MemoryError:
         raise
     except Exception as error:  # Decoders raise nearly every type on damaged files.
-        number = getattr(error, "errno", None)  # A damaged file may make a decoder seek to an invalid place.
-        if number and number != errno.EINVAL:
-            raise ImageFileError(f"{path}: {os.strerror(number)}") from error
+        # A damaged file may make a decoder seek to an invalid place.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise ImageFileError(f"{path}: {error.strerror}") from error
         raise ImageFileError(f"{path}: the image is damaged or truncated ({_brief(error)})") from error
 
 

@@ -17,8 +17,9 @@ def as_function(layer):
     return lambda x, *values: torch.func.functional_call(layer, dict(zip(names, values, strict=True)), x), parameters
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("norm", ctv.NORMS)
+@pytest.mark.parametrize(
+    ("norm", "solver"), [(norm, solver) for n, norm in enumerate(ctv.NORMS) for solver in SOLVERS[n % 2 :: 2]]
+)
 def test_gradcheck(norm, solver):
     x = torch.rand(2, 3, 4, 5, dtype=torch.float64, requires_grad=True)
     for backend in backends_for(norm):

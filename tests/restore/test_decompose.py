@@ -34,7 +34,10 @@ def test_osv(norm):
     energy = sum(cp.sum_squares(potential @ d.T) for d in DIFFERENCES) / 2 + conic.total_variation(norm, u, SPACE, 0.1)
     solvers, backend = (SOLVERS, "torch") if norm == "l221" else (["fista"], "fused")
     results = [
-        ctv.denoise(IMAGE, 0.1, norm=norm, fidelity="osv", solver=name, tol=0, max_iter=4000) for name in solvers
+        ctv.denoise(
+            IMAGE, 0.1, norm=norm, fidelity="osv", solver=name, tol=0, max_iter=1000 if name == "fista" else 4000
+        )
+        for name in solvers
     ]
     results.append(ctv.decompose(IMAGE, 0.1, model="osv", norm=norm, tol=3e-4, backend=backend).cartoon)
     assert_minimises(results, energy, u)

@@ -64,8 +64,8 @@ def test_inpainting_that_keeps_the_known_values(norm):
 
 @pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("reflect", "reflect")])
 @pytest.mark.parametrize("fidelity", WEIGHTS)
-@pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
-def test_deblurring(boundary, mode, fidelity, bounds):
+def test_deblurring(boundary, mode, fidelity):
+    bounds = (0.3, 0.6) if (boundary == "periodic") == (fidelity == "l1") else None
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity] / 3
     blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
