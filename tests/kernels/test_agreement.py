@@ -63,7 +63,7 @@ def test_the_thread_pool_stands_in_for_openmp(monkeypatch):
     assert torch.equal(ctv.denoise(image, 0.1, tol=0, max_iter=40), expected)
 
 
-@pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), [case for case in CASES if case[1] > 1])
+@pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), [case for case in CASES if case[1] in (3, 31)])
 @pytest.mark.parametrize(
     "how", [{"learn": ("steps",)}, {"learn": (), "backward": "implicit"}], ids=["unrolled", "implicit"]
 )

@@ -148,7 +148,7 @@ def test_channels_last(layer, x):
         assert layer(last).is_contiguous(memory_format=torch.channels_last)
 
 
-@pytest.mark.parametrize(("norm", "backward"), [*[(norm, "implicit") for norm in ctv.NORMS], ("s1", "unrolled")])
+@pytest.mark.parametrize(("norm", "backward"), [*[(norm, "unrolled") for norm in ctv.NORMS], ("s1", "implicit")])
 def test_the_meta_device_shows_that_no_value_is_read(norm, backward):
     with torch.device("meta"):
         layer = ctv.nn.CTVDenoiser(norm=norm, iterations=1, backward=backward)

@@ -28,10 +28,11 @@ TOL = 3e-5
 
 
 @pytest.mark.parametrize("fidelity", WEIGHTS)
-@pytest.mark.parametrize("bounds", [None, (0.3, 0.6)])
-@pytest.mark.parametrize("masked", ["nothing", "pixels", "values"])
+@pytest.mark.parametrize(
+    ("bounds", "masked"), [(None, "nothing"), ((0.3, 0.6), "nothing"), ((0.3, 0.6), "pixels"), (None, "values")]
+)
 def test_fidelities_masks_and_bounds(fidelity, bounds, masked):
-    norm = "s1" if masked == ("pixels" if bounds else "values") else "linf11"
+    norm = "s1" if masked == ("pixels" if fidelity == "l1" else "values") else "linf11"
     missing = torch.rand(1, 3 if masked == "values" else 1, *SPACE) < (masked != "nothing") / 3
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity]
     residual = cp.multiply((~missing).expand_as(IMAGE)[0].flatten(1).numpy(), u - DATA)

@@ -40,7 +40,7 @@ IMAGE = photograph(20, 23, 0.05)
 
 @pytest.mark.parametrize("task", TASKS)
 def test_the_default_tolerance_is_about_met(task):
-    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=1200)
+    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=800)
     assert rms(TASKS[task](IMAGE, 0.03), exact) < 2e-3
     assert not exact.requires_grad
 

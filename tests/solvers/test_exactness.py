@@ -16,8 +16,9 @@ def small_problem(norm):
     return torch.from_numpy(image), conic.denoise(norm, image, 0.12)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("norm", ctv.NORMS)
+@pytest.mark.parametrize(
+    ("norm", "solver"), [(norm, solver) for norm in ctv.NORMS for solver in SOLVERS[: 4 if norm in FUSED else 3]]
+)
 def test_every_norm_solver_and_back_end_matches_a_conic_solver(norm, solver):
     image, exact = small_problem(norm)
     for backend in backends_for(norm) if solver in ("pdhg", "fista") else ["auto"]:

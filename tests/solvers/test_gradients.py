@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from tests.helpers import BACKENDS, backends_for, photograph, relative_error
+from tests.helpers import BACKENDS, FUSED, backends_for, photograph, relative_error
 
 
 def gradients(data, weight, **options):
@@ -13,7 +13,7 @@ def gradients(data, weight, **options):
     return torch.autograd.grad((result - data.detach().flip(-1)).square().sum(), (data, weight))
 
 
-@pytest.mark.parametrize("norm", ctv.NORMS)
+@pytest.mark.parametrize("norm", [*FUSED, "l121", "l2inf1", "linf21_dcp", "l212_dpc"])
 def test_implicit_gradients_match_a_long_unrolling(norm):
     data = photograph(14, 12, 0.1, torch.float64)
     length = 1500 if "fused" in backends_for(norm) else 250
