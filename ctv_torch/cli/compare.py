@@ -68,16 +68,18 @@ def _prepare(options: argparse.Namespace, report: Report, table: list[dict[str, 
         black, white = (0, 1) if low >= 0 and high <= 1 else (low, high)
         figures: list[dict[str, Any]] = []
 
+        def drawn(title: str, image: Any) -> Any:
+            return sheet.panel(title, (image[..., : 3 if image.shape[2] > 2 else 1] - low) / (high - low), detail)
+
         def panel(title: str, image: Any, **facts: Any) -> Any:
             if clean is not None:
                 pair = [((x - black) / (white - black)).clip(0, 1) for x in (image, clean)]
                 facts |= {"psnr": scores.psnr(*pair), "ssim": scores.ssim(*pair)}
-                title += f"\n{facts['psnr']:.2f} dB, SSIM {facts['ssim']:.3f}" if image is not clean else "\n "
-            if image is not clean:
-                figures.append(facts)
-            if image is not clean and (facts["norm"] or clean is not None):
+                title += f"\n{facts['psnr']:.2f} dB, SSIM {facts['ssim']:.3f}"
+            figures.append(facts)
+            if facts["norm"] or clean is not None:
                 report.say(f"{work.job.source}: " + title.replace("\n", ", "))
-            return sheet.panel(title, (image[..., : 3 if image.shape[2] > 2 else 1] - low) / (high - low), detail)
+            return drawn(title, image)
 
         def restored(norm: str, weight: float | None) -> Any:
             weight = float(ctv.choose_weight(noisy, norm=norm, channel_axis=-1)) if weight is None else weight
@@ -85,7 +87,8 @@ def _prepare(options: argparse.Namespace, report: Report, table: list[dict[str, 
             work.advance(1 / len(norms) / len(weights))
             return panel(f"{norm}, weight {weight:.3g}", image, norm=norm, weight=weight)
 
-        given = [*([] if clean is None else [panel("reference", clean)]), panel("input", noisy, norm=None, weight=None)]
+        given = [] if clean is None else [drawn("reference\n ", clean)]  # A blank line stands in for the scores.
+        given.append(panel("input", noisy, norm=None, weight=None))
         results = [[restored(norm, weight) for weight in weights] for norm in norms]
         if len(norms) > 1 and len(weights) > 1:
             rows = [given, *results]
@@ -102,11 +105,11 @@ def _page(picture: Any) -> Any:
     """The picture, or the middle page of a stack, as floats `(H, W, C)`."""
     import numpy as np
 
-    from ctv_torch.io.depth import converted
+    from ctv_torch.io.depth import converted, is_wide_integer
     from ctv_torch.io.fitting import grey_or_rgb
 
     pixels = grey_or_rgb(picture)
-    if pixels.dtype.kind == "c" or (pixels.dtype.kind != "f" and pixels.itemsize > 2):
+    if pixels.dtype.kind == "c" or is_wide_integer(pixels.dtype):
         raise TypeError(f"the file holds {pixels.dtype}, but floats or integers of up to 16 bits are needed")
     if pixels.ndim > 3 or picture.others:
         warnings.warn("only one of the file's images is compared", stacklevel=1)

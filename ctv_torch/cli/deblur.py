@@ -80,7 +80,6 @@ def _read_kernel(path: Path, volume: bool, max_pixels: float) -> Any:
 def _prepare(options: argparse.Namespace, kernel: Any, volume: bool) -> Process:
     from ctv_torch.cli.shared.restoring import load_model, problem_of, restore
     from ctv_torch.cli.shared.stacks import Stack
-    from ctv_torch.models.pieces import Inference
     from ctv_torch.restore.deblur import Deblurring
     from ctv_torch.restore.kernels import blur_for, gaussian_kernel
 
@@ -92,7 +91,10 @@ def _prepare(options: argparse.Namespace, kernel: Any, volume: bool) -> Process:
         if values.shape[-1] not in (1, channels := picture.pixels.shape[-1]):
             raise ValueError(f"the image has {channels} channels, but {options.kernel} has {values.shape[-1]}")
         blur = blur_for(next(stack.views()), values, options.boundary or "unknown")
-        task = Inference(model, blur.kernel) if model else Deblurring(*problem_of(stack, options), blur)
-        return restore(task, stack, work, options)
+        if model:
+            from ctv_torch.models.pieces import Inference
+
+            return restore(Inference(model, blur.kernel), stack, work, options)
+        return restore(Deblurring(*problem_of(stack, options), blur), stack, work, options)
 
     return process

@@ -43,7 +43,7 @@ def _read_mask(path: Path, max_pixels: float) -> Any:
     import numpy as np
 
     from ctv_torch.io import ImageFileError, read
-    from ctv_torch.io.depth import converted
+    from ctv_torch.io.depth import converted, is_wide_integer
     from ctv_torch.io.fitting import grey_or_rgb
 
     try:
@@ -53,7 +53,7 @@ def _read_mask(path: Path, max_pixels: float) -> Any:
     values = grey_or_rgb(picture).real.max(-1)
     if values.dtype.kind == "f":
         missing = values > 0.5
-    elif values.max() == 1 or values.itemsize > 2:  # Wide integers have no white that anybody uses.
+    elif values.max() == 1 or is_wide_integer(values.dtype):
         missing = values > 0
     else:
         missing = values > min(np.iinfo(values.dtype).max, max(255, int(values.max()))) // 2

@@ -32,10 +32,6 @@ class Noise(NamedTuple):
         """The noise's standard deviation. The finest scale has less texture, but it misses correlated noise."""
         return self.fine + self.correlation * (self.coarse - self.fine)
 
-    def texture(self, level: float) -> float:
-        """The detail that noise of this level doesn't explain, relative to it."""
-        return math.sqrt(max((self.detail / level) ** 2 - 1, 0))
-
 
 class _Blocks(NamedTuple):
     """For each block: its activity, whether it is unclipped, its RMS noise at both scales, and its piece's detail."""
@@ -62,11 +58,9 @@ class NoiseSamples(NamedTuple):
 def measure_noise(image: Tensor) -> Noise:
     """Measure the noise."""
     noise = _measure_bands(image)
-    return (
-        _checked_in_color(noise, _measure_bands(image - image.mean(0)))
-        if noise.correlation and len(image) > 1
-        else noise
-    )
+    if noise.correlation and len(image) > 1:
+        return _checked_in_color(noise, _measure_bands(image - image.mean(0)))
+    return noise
 
 
 def measure_noise_in_pieces(pieces: Sequence[NoiseSamples]) -> Noise:

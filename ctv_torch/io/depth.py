@@ -28,6 +28,11 @@ def converted(samples: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return values.astype(dtype, copy=False)
 
 
+def is_wide_integer(dtype: np.dtype) -> bool:
+    """Whether these are integers of more than 16 bits, which have no white that anybody uses."""
+    return dtype.kind in "iu" and dtype.itemsize > 2
+
+
 def white_of(picture: Picture) -> int | None:
     """The picture's `white`, unless its dtype has been changed to one that this doesn't describe."""
     wanted = np.uint8 if (picture.white or 0) < 256 else np.uint16

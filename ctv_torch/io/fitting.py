@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ctv_torch.inputs import scratch
-from ctv_torch.io.depth import converted, narrowed, stretched, white_of
+from ctv_torch.io.depth import converted, is_wide_integer, narrowed, stretched, white_of
 from ctv_torch.io.formats import Format, Refusal
 from ctv_torch.io.picture import Picture
 
@@ -101,7 +101,7 @@ def _with_levels(picture: Picture, notes: list[str]) -> Picture:
 def _with_depth(picture: Picture, kind: Format, notes: list[str]) -> Picture:
     pixels, dtype = picture.pixels, picture.pixels.dtype.newbyteorder("=")
     if not ("any-dtype" in kind.holds or dtype == np.uint8 or (dtype == np.uint16 and "16-bit" in kind.holds)):
-        if dtype.kind in "iu" and dtype.itemsize > 2:
+        if is_wide_integer(dtype):
             raise Refusal(
                 f"{kind.name} can't hold {dtype} values. Convert them to uint8 or uint16, or write a .tif file"
             )

@@ -172,8 +172,8 @@ def fast_sizes(sizes: Sequence[int]) -> list[int]:
     return [min([factor << max((-(-int(size) // factor) - 1).bit_length(), 1) for factor in odd]) for size in sizes]
 
 
-def gaussian_profile(sigma: float, radius: int | None = None) -> np.ndarray:
-    """A Gaussian with sum one, `(2 · radius + 1,)`. By default it reaches three standard deviations."""
-    radius = math.ceil(3 * sigma) if radius is None else radius
+def gaussian_profile(sigma: float) -> np.ndarray:
+    """A Gaussian with sum one, which reaches three standard deviations."""
+    radius = math.ceil(3 * sigma)
     profile = np.exp(-((np.arange(-radius, radius + 1) / sigma) ** 2) / 2)
     return profile / profile.sum()

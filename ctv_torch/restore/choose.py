@@ -93,14 +93,18 @@ def weight_from(
 def _denoising(noise: Noise, known: Tensor | None) -> Tensor:
     """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
     level, clumps = (_on_host(noise.level), 1.6**noise.correlation) if known is None else (_on_host(known), 1)
-    texture = root(quotient(_on_host(noise.detail), level) ** 2 - 1)  # `Noise.texture`, with a derivative.
-    return 1.93 * level * clumps / (1 + texture) ** 0.5
+    return 1.93 * level * clumps / (1 + _texture(noise, level)) ** 0.5
 
 
 def _deblurring(noise: Noise, sharpness: float) -> float:
     """A blurred image has nothing but noise at the finest scale. The floor keeps a noiseless problem well posed."""
     level = max(noise.fine, noise.detail / 100)
-    return level and 4.35 * level * sharpness**1.3 / (0.5 + noise.texture(level)) ** 0.78
+    return level and 4.35 * level * sharpness**1.3 / (0.5 + float(_texture(noise, level))) ** 0.78
+
+
+def _texture(noise: Noise, level: float | Tensor) -> Tensor:
+    """The detail that noise of this level doesn't explain, relative to it."""
+    return root(quotient(_on_host(noise.detail), _on_host(level)) ** 2 - 1)
 
 
 def _impulses(share: float, sharpness: float | None) -> float:

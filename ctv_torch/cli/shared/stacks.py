@@ -9,6 +9,7 @@ import numpy as np
 
 from ctv_torch.cli.shared.files import Work
 from ctv_torch.inputs.images import ImageView
+from ctv_torch.io.depth import is_wide_integer
 from ctv_torch.io.picture import Picture
 from ctv_torch.kernels.names import has_kernel
 
@@ -29,7 +30,7 @@ class Stack:
         #: In pixels across, so that a weight means the same in any unit.
         self.spacing = tuple(size / sizes[2] for size in sizes) if self.dims == 3 else None
         self.count = math.prod(self._ordered(picture.pixels).shape[: -1 - self.dims])
-        if picture.pixels.dtype.kind in "iu" and picture.pixels.itemsize > 2:
+        if is_wide_integer(picture.pixels.dtype):
             raise TypeError(
                 f"the file holds {picture.pixels.dtype}, but floats or integers of up to 16 bits are needed"
             )

@@ -73,8 +73,7 @@ def extra_tags(picture: Picture, writer: Any, bigtiff: bool) -> Iterator[Tag]:
     yield from picture._extras.get("tiff", ())
     if picture.xmp:
         yield _XMP, _BYTE, len(picture.xmp), picture.xmp, True
-    exif = Image.Exif()
-    exif.load(picture.exif or b"")
+    exif = _parsed_exif(picture)
     for code in _WORDS:
         if isinstance(text := exif.get(code), str):
             yield code, _ASCII, 0, text.encode("latin-1", "replace"), True
@@ -94,9 +93,7 @@ def with_usable_exif(picture: Picture, notes: list[str]) -> Picture:
     """Other formats hold EXIF as it is, but for a TIFF it must be taken apart and put together again."""
     try:
         with warnings.catch_warnings(action="error"):
-            exif = Image.Exif()
-            exif.load(picture.exif or b"")
-            exif.tobytes()
+            _parsed_exif(picture).tobytes()
     except Exception:  # Pillow raises nearly every type on a damaged block.
         notes.append("the EXIF data is damaged, so it was left out")
         return replace(picture, exif=None)
@@ -105,10 +102,14 @@ def with_usable_exif(picture: Picture, notes: list[str]) -> Picture:
 
 def exif_description(picture: Picture) -> bytes | None:
     """The title in a picture's EXIF block."""
+    text = _parsed_exif(picture).get(ExifTags.Base.ImageDescription)
+    return text.encode("latin-1", "replace") if isinstance(text, str) else None
+
+
+def _parsed_exif(picture: Picture) -> Image.Exif:
     exif = Image.Exif()
     exif.load(picture.exif or b"")
-    text = exif.get(ExifTags.Base.ImageDescription)
-    return text.encode("latin-1", "replace") if isinstance(text, str) else None
+    return exif
 
 
 def _directory(exif: Image.Exif, code: int) -> Mapping[int, Any]:
