@@ -3,14 +3,21 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from ctv_torch import catalogue, process  # noqa: F401  The second notes the process now, before any fork.
+
 if TYPE_CHECKING:
     from ctv_torch import flows, manifolds, models, nn, operators
     from ctv_torch import integrations as integrations
     from ctv_torch import io as io
     from ctv_torch import training as training
+    from ctv_torch.catalogue import *  # noqa: F403
+    from ctv_torch.fidelities.base import Fidelity
+    from ctv_torch.fidelities.hilbert import Hilbert
+    from ctv_torch.norms.base import Norm
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
     from ctv_torch.operators.grid import divergence, gradient
+    from ctv_torch.problem.terms import Term
     from ctv_torch.restore.choose import choose_weight
     from ctv_torch.restore.deblur import deblur
     from ctv_torch.restore.decompose import Decomposition, decompose
@@ -21,7 +28,7 @@ if TYPE_CHECKING:
     from ctv_torch.restore.reconstruct import reconstruct
     from ctv_torch.restore.scale_space import inverse_scale_space
     from ctv_torch.solvers.driver import ConvergenceWarning
-    from ctv_torch.solvers.hilbert import Hilbert
+    from ctv_torch.solvers.plan import Plan
     from ctv_torch.solvers.problem import Problem
     from ctv_torch.solvers.solve import Solution, solve
 
@@ -31,9 +38,13 @@ __all__ = [
     "NORMS",
     "ConvergenceWarning",
     "Decomposition",
+    "Fidelity",
     "Hilbert",
+    "Norm",
+    "Plan",
     "Problem",
     "Solution",
+    "Term",
     "choose_weight",
     "deblur",
     "decompose",
@@ -55,10 +66,15 @@ __all__ = [
     "solve",
     "total_variation",
 ]
+__all__ += catalogue.__all__
 
 _HOMES = {
     "Decomposition": "restore.decompose",
-    "Hilbert": "solvers.hilbert",
+    "Fidelity": "fidelities.base",
+    "Hilbert": "fidelities.hilbert",
+    "Norm": "norms.base",
+    "Plan": "solvers.plan",
+    "Term": "problem.terms",
     "decompose": "restore.decompose",
     "g_norm": "restore.meyer",
     "project_g_ball": "restore.meyer",
@@ -79,6 +95,8 @@ _HOMES = {
     "solve": "solvers.solve",
     "total_variation": "restore.measure",
 }
+for _entry in (*catalogue.FIDELITIES.values(), *catalogue.REGULARIZERS.values()):
+    _HOMES[_entry.home.split(":")[1]] = _entry.home.split(":")[0]
 
 if not TYPE_CHECKING:  # A type checker should report a misspelt name, not accept it as dynamic.
 

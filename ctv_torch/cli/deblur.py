@@ -42,7 +42,7 @@ def run(options: argparse.Namespace, report: Report) -> None:
         raise CommandError("a model assumes nothing outside the frame. Leave out --boundary")
     if (options.gaussian or 0) > _WIDEST_GAUSSIAN:
         raise CommandError(f"--gaussian must be at most {_WIDEST_GAUSSIAN} pixels, not {options.gaussian:g}")
-    volume = options.spatial_dims == 3 or bool(options.spacing)
+    volume = (options.spatial_dims or 2) > 2 or bool(options.spacing)
     kernel = None if options.kernel is None else _read_kernel(options.kernel, volume, options.max_pixels)
     if kernel is not None and kernel.ndim == 4 and (options.spatial_dims == 2 or options.model):
         raise CommandError(f"{options.kernel}: the kernel is a stack, but each page is to be deblurred alone")
@@ -87,12 +87,15 @@ def _prepare(options: argparse.Namespace, kernel: Any, volume: bool) -> Process:
 
     def process(picture: Any, work: Any) -> Any:
         stack = Stack(picture, options, 2 + volume if kernel is None else kernel.ndim - 1)
-        values = gaussian_kernel(options.gaussian, stack.spacing or (1, 1))[..., None] if kernel is None else kernel
+        values = (
+            gaussian_kernel(options.gaussian, (stack.spacing or (1, 1))[-3:])[..., None] if kernel is None else kernel
+        )
+        values = values[None] if stack.dims == 4 else values  # Nothing is blurred in time.
         if values.shape[-1] not in (1, channels := picture.pixels.shape[-1]):
             raise ValueError(f"the image has {channels} channels, but {options.kernel} has {values.shape[-1]}")
         blur = blur_for(next(stack.views()), values, options.boundary or "unknown")
         if model:
-            from ctv_torch.models.pieces import Inference
+            from ctv_torch.models.inference import Inference
 
             return restore(Inference(model, blur.kernel), stack, work, options)
         return restore(Deblurring(*problem_of(stack, options), blur), stack, work, options)

@@ -37,7 +37,7 @@ def _prepare(options: argparse.Namespace) -> Process:
     from ctv_torch.restore.denoise import Denoising
 
     if options.model:
-        from ctv_torch.models.pieces import Inference
+        from ctv_torch.models.inference import Inference
 
         inference = Inference(load_model(options.model, options.device, deblurs=False))
         return lambda picture, work: restore(inference, Stack(picture, options, 2), work, options)

@@ -25,7 +25,7 @@ def register(commands: Any) -> None:
     flags.add_files(parser)
     parser.add_argument("--mask", metavar="FILE", type=Path, required=True, help="white where data is missing")
     flags.add_weight(parser, "denoises the known pixels too, with white as 1 (default: 0, which keeps them)", 0.0)
-    flags.add_fidelity(parser)
+    flags.add_parts(parser)
     flags.add_stack(parser)
     parser.set_defaults(run=run)
 
@@ -66,6 +66,7 @@ def _read_mask(path: Path, max_pixels: float) -> Any:
 def _prepare(options: argparse.Namespace, missing: Any) -> Process:
     import numpy as np
 
+    from ctv_torch.cli.shared import parts
     from ctv_torch.cli.shared.stacks import Stack
 
     def process(picture: Any, work: Any) -> Outcome:
@@ -75,17 +76,15 @@ def _prepare(options: argparse.Namespace, missing: Any) -> Process:
             raise ValueError(f"the image is {needed}, but the mask {options.mask} is {given}")
         stack, result = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
         stack.warn_if_slow(work)
-        settings: dict[str, Any] = {
-            "fidelity": options.fidelity or "l2",
-            "color_space": stack.color_space(),
-            "tol": options.tol or 1e-3,
-        }
+        settings = {**parts.arguments(stack, options), "tol": options.tol or 1e-3}
         masks = stack.views(np.broadcast_to(missing.astype(np.uint8), (*shape[:-1], 1)))
         for view, mask, out in zip(stack.views(), masks, stack.views(result), strict=True):
-            filled = ctv.inpaint(view.load(), mask.load() > 0, options.weight, norm=norm, **settings, **stack.grid())
+            filled = ctv.inpaint(view.load(), mask.load() > 0, options.weight, **settings)
             out.pixels[...] = view.stored(filled)
             work.advance(1 / stack.count)
-        words = f"{norm}, weight {options.weight:.3g}, {100 * missing.mean():.3g}% filled in{stack.words()}"
+        words = (
+            f"{parts.words(options)}, weight {options.weight:.3g}, {100 * missing.mean():.3g}% filled in{stack.words()}"
+        )
         return Outcome(
             [replace(picture, pixels=result)], words, {"norm": norm, "weight": options.weight, **stack.grid()}
         )

@@ -13,7 +13,7 @@ from ctv_torch.inputs.images import ImageT, real_image
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.noise import noise_levels
-from ctv_torch.norms.safe import length, quotient
+from ctv_torch.pixelwise.safe import length, quotient
 
 #: Each flow's default threshold, in units of the noise.
 _THRESHOLDS = {

@@ -5,7 +5,7 @@ from functools import cached_property
 from torch import Tensor
 from torch.nn import functional
 
-from ctv_torch.norms.safe import quotient, root
+from ctv_torch.pixelwise.safe import quotient, root
 
 
 class Geometry:

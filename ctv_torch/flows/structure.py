@@ -12,8 +12,8 @@ from ctv_torch.flows.geometry import Geometry
 from ctv_torch.inputs.checks import check_choice, check_number
 from ctv_torch.inputs.images import UserImage, real_image
 from ctv_torch.inputs.layouts import ChannelAxis
-from ctv_torch.norms.safe import root, unit_scale
 from ctv_torch.operators.blur import gaussian_profile
+from ctv_torch.pixelwise.safe import root, unit_scale
 
 
 class Structure(NamedTuple):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ctv_torch.flows.geometry import Geometry
-from ctv_torch.norms.safe import length, quotient, root
 from ctv_torch.operators.grid import divergence, gradient
+from ctv_torch.pixelwise.safe import length, quotient, root
 
 
 def _green(square: Tensor) -> tuple[Tensor, Tensor]:

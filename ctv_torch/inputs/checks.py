@@ -5,6 +5,7 @@ import sys
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +13,7 @@ Spacing = float | Sequence[float] | None
 Bounds = tuple[float | None, float | None] | None
 
 _REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
-_SPACE_AXES = {1: "L", 2: "H, W", 3: "D, H, W"}
+_SPACE_AXES = {1: "L", 2: "H, W", 3: "D, H, W", 4: "T, D, H, W"}
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
@@ -43,22 +44,27 @@ def check_number(name: str, value: object, *, positive: bool = False) -> float:
 
 
 def check_spatial_dims(spatial_dims: object) -> int:
-    """Return `spatial_dims` if it is 1, 2 or 3."""
+    """Return `spatial_dims` if it is 1, 2, 3 or 4."""
     count = check_count("spatial_dims", spatial_dims, minimum=-sys.maxsize)
     if count not in _SPACE_AXES:
-        raise ValueError(f"spatial_dims must be 1, 2 or 3, not {count}.")
+        raise ValueError(f"spatial_dims must be 1, 2, 3 or 4, not {count}.")
     return count
 
 
 def check_spacing(spacing: Spacing, spatial_dims: int) -> tuple[float, ...]:
-    """Return one positive distance between samples for each spatial axis."""
+    """Return one positive distance between samples for each spatial axis. An infinite one switches its axis off."""
     if spacing is None:
         return (1.0,) * spatial_dims
     given = spacing.tolist() if hasattr(spacing, "tolist") else spacing
     distances = given if isinstance(given, (list, tuple)) else [given] * spatial_dims
     if len(distances) != spatial_dims:
         raise ValueError(f"spacing must be a number or {spatial_dims} numbers, one for each axis, not {spacing}.")
-    return tuple(check_number("spacing", distance, positive=True) for distance in distances)
+    checked = [
+        x if isinstance(x, float) and x == math.inf else check_number("spacing", x, positive=True) for x in distances
+    ]
+    if min(checked) == math.inf:
+        raise ValueError("spacing is infinite along every axis, which leaves nothing to regularise.")
+    return tuple([float(distance) for distance in checked])
 
 
 def check_float_tensor(name: str, value: object) -> Tensor:
@@ -104,6 +110,11 @@ def check_finite(name: str, data: Tensor) -> tuple[Tensor, Tensor]:
     if not (torch.isfinite(low) & torch.isfinite(high)).all():
         raise ValueError(f"{name} contains NaN or infinite values. Replace them first, for example with nan_to_num.")
     return low, high
+
+
+def on_host(values: Tensor) -> np.ndarray:
+    """A few values as float64. Unlike `Tensor.numpy`, this works on any device and under `torch.func.grad`."""
+    return np.array(values.tolist(), np.float64)
 
 
 def computing_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ctv_torch.inputs import scratch
 from ctv_torch.inputs.checks import broadcasts, check_finite, check_spatial_dims, computing_dtype
 from ctv_torch.inputs.layouts import ChannelAxis, Layout
-from ctv_torch.inputs.weights import Weight, weight_tensor
+from ctv_torch.inputs.weights import Weight, batch_weight, weight_tensor
 
 ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image.Image)
 
@@ -54,7 +54,9 @@ class ImageView:
 
     def load(self, index: tuple[slice, ...] = ()) -> Tensor:
         """The pixels, or a part of them, as floats to compute on."""
-        batch = _as_tensor(self.pixels[index] if index else self.pixels).to(self.outline.device, self.outline.dtype)
+        batch = _as_tensor(_piece(self.pixels, index) if index else self.pixels).to(
+            self.outline.device, self.outline.dtype
+        )
         return batch.div_(torch.iinfo(self._dtype).max) if self._integer else batch
 
     def weight(self, weight: Weight) -> Tensor:
@@ -78,6 +80,10 @@ class ImageView:
         raise ValueError(
             f"weight has shape {tuple(tensor.shape)}. Pass a number, {per_sample}or a map of shape {maps}."
         )
+
+    def batch_weight(self, weight: Weight) -> Tensor:
+        """`weight`, shaped by `weights.batch_weight`."""
+        return batch_weight(self.weight(weight), self.outline, self.outline.shape[2:])
 
     def mask(self, missing: Tensor) -> Tensor:
         """Return booleans that are shaped like the space, or laid out like the image, as `(B or 1, C or 1, *space)`."""
@@ -187,12 +193,16 @@ def _dtype(pixels: Any) -> torch.dtype:
     return dtype
 
 
+def _piece(pixels: Tensor | np.ndarray, index: tuple[slice, ...]) -> Tensor | np.ndarray:
+    """A piece of an array that lives in a file is copied, so that the file's pages can be given back."""
+    return pixels[index] if isinstance(pixels, Tensor) else scratch.loaded(pixels[index])
+
+
 def _as_tensor(pixels: Tensor | np.ndarray) -> Tensor:
     """The pixels in their own dtype, without a copy where PyTorch can share the memory."""
     if isinstance(pixels, Tensor):
         return pixels
-    array = scratch.loaded(pixels)
-    shareable = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
-    if not (shareable and array.flags.writeable and array.flags.aligned and array.dtype.isnative):
-        array = np.array(array, dtype=array.dtype.newbyteorder("="))
-    return torch.from_numpy(array)
+    shareable = all(stride >= 0 and stride % pixels.itemsize == 0 for stride in pixels.strides)
+    if not (shareable and pixels.flags.writeable and pixels.flags.aligned and pixels.dtype.isnative):
+        pixels = np.array(pixels, dtype=pixels.dtype.newbyteorder("="))
+    return torch.from_numpy(pixels)

@@ -1,6 +1,7 @@
 """Weights: a number, one value per sample, or a map, all brought to one shape."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,6 +51,17 @@ def batch_weight(weight: Weight, like: Tensor, space: Sequence[int], name: str =
         f"{name} has shape {shape}. Pass a number, one value per sample {(batch,)}, "
         f"or a map of shape {space} or {(batch, 1, *space)}."
     )
+
+
+def norm_weight(weight: Weight, norm: Any, like: Tensor, space: Sequence[int], name: str = "weight") -> Tensor:
+    """`batch_weight`, and a check that the `Norm` can take it."""
+    tensor = batch_weight(weight, like, space, name)
+    if not norm._local and is_map(tensor):
+        raise ValueError(
+            f"{name} is a map, but norm {norm.name!r} is not a sum over pixels. "
+            "Pass a number or one value per sample, or choose a norm without '_dpc'."
+        )
+    return tensor
 
 
 def is_map(weight: Tensor) -> bool:

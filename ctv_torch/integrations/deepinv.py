@@ -11,13 +11,12 @@ from ctv_torch.inputs.extras import require
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, check_weight_values, weight_tensor
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import variation
-from ctv_torch.norms.table import get_norm
-from ctv_torch.operators.color import OPPONENT_GAIN
+from ctv_torch.pixelwise.safe import variation
+from ctv_torch.problem.formulation import Formulation
 from ctv_torch.restore.choose import automatic_weight
-from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 require("deepinv", "deepinv")
 
@@ -41,7 +40,7 @@ class _Adapter(torch.nn.Module):
         super().__init__()
         self.norm, self.color_space, self.spacing, self.tol, self.max_iter = norm, color_space, spacing, tol, max_iter
         # Refuse bad arguments now. Until there is an image, only `spacing` can tell the number of axes.
-        self._model(min(np.asarray(spacing, object).size or 1, 3))
+        self._formulation(min(np.asarray(spacing, object).size or 1, 3))
         self._options()
 
     def extra_repr(self) -> str:
@@ -50,24 +49,26 @@ class _Adapter(torch.nn.Module):
             f"max_iter={self.max_iter}"
         )
 
-    def _model(self, spatial_dims: int) -> Model:
-        return Model(self.norm, color_space=self.color_space, spatial_dims=spatial_dims, spacing=self.spacing).linear()
+    def _formulation(self, spatial_dims: int) -> Formulation:
+        return Formulation(
+            self.norm, color_space=self.color_space, spatial_dims=spatial_dims, spacing=self.spacing
+        ).linear()
 
     def _options(self) -> Options:
         return Options(tol=self.tol, max_iter=self.max_iter)
 
-    def _checked(self, x: Tensor) -> tuple[Tensor, Model]:
-        """`x` in the dtype to compute in, and the model for its number of axes."""
+    def _checked(self, x: Tensor) -> tuple[Tensor, Formulation]:
+        """`x` in the dtype to compute in, and the formulation for its number of axes."""
         if check_float_tensor("x", x).ndim not in (3, 4, 5) or not x.numel():
             raise ValueError(
                 f"x must have shape (B, C, L), (B, C, H, W) or (B, C, D, H, W) and not be empty, not {tuple(x.shape)}."
             )
-        model = self._model(x.ndim - 2)
-        model.check_image(x)
-        return x.to(computing_dtype(x.dtype)), model
+        formulation = self._formulation(x.ndim - 2)
+        formulation.check_image(x)
+        return x.to(computing_dtype(x.dtype)), formulation
 
-    def _solve(self, batch: Tensor, weight: Tensor, model: Model) -> Tensor:
-        return minimiser(assemble(batch, weight, model, name="x"), self._options(), "x")
+    def _solve(self, batch: Tensor, weight: Tensor, formulation: Formulation) -> Tensor:
+        return minimiser(assemble(batch, weight, formulation, name="x"), self._options(), "x")
 
 
 class CTVPrior(_Adapter, deepinv.optim.Prior):
@@ -99,9 +100,8 @@ class CTVPrior(_Adapter, deepinv.optim.Prior):
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """Each sample's total variation: `(B, C, *space) -> (B,)`."""
-        batch, model = self._checked(x)
-        gain = OPPONENT_GAIN if self.color_space == "opponent" else 1.0
-        return get_norm(self.norm)(model.operator_for(batch)(batch), gain)
+        batch, formulation = self._checked(x)
+        return formulation.energy(batch, 1.0).regularizer_value([batch])
 
     def grad(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """A subgradient of `fn`, which is zero on flat regions: `(B, C, *space) -> (B, C, *space)`."""
@@ -116,8 +116,8 @@ class CTVPrior(_Adapter, deepinv.optim.Prior):
             gamma: A number, or one value per sample as `(B,)` or `(B, 1, 1, ...)`. Gradients reach a tensor, and its
                 negative entries count as zero.
         """
-        batch, model = self._checked(x)
-        return self._solve(batch, _per_sample("gamma", gamma, batch), model).to(x.dtype)
+        batch, formulation = self._checked(x)
+        return self._solve(batch, _per_sample("gamma", gamma, batch), formulation).to(x.dtype)
 
 
 class Denoiser(_Adapter, deepinv.models.Denoiser):
@@ -146,9 +146,9 @@ class Denoiser(_Adapter, deepinv.models.Denoiser):
                 `(B, 1, 1, ...)`, or None to estimate it. Gradients reach a tensor, and its negative entries count as
                 zero.
         """
-        batch, model = self._checked(x)
+        batch, formulation = self._checked(x)
         levels = None if sigma is None else _per_sample("sigma", sigma, batch).flatten().expand(len(batch))
-        return self._solve(batch, automatic_weight(batch, model, levels=levels), model).to(x.dtype)
+        return self._solve(batch, automatic_weight(batch, formulation, levels=levels), formulation).to(x.dtype)
 
 
 def _per_sample(name: str, value: Weight, batch: Tensor) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 from ctv_torch.inputs.checks import check_number
 from ctv_torch.inputs.extras import require
 from ctv_torch.norms.base import Norm
+from ctv_torch.problem.formulation import Formulation
 from ctv_torch.restore.denoise import denoise
-from ctv_torch.solvers.assemble import Model
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 require("torchvision", "torchvision")
 
@@ -50,7 +50,7 @@ class CTVDenoise(v2.Transform):
         max_iter: int = MAX_ITER,
     ) -> None:
         super().__init__()
-        Model(norm, color_space=color_space)  # These two refuse bad arguments here, and not later in a worker.
+        Formulation(norm, color_space=color_space)  # These two refuse bad arguments here, and not later in a worker.
         Options(tol=tol, max_iter=max_iter)
         self.weight = None if weight is None else check_number("weight", weight)
         self.norm, self.color_space, self.tol, self.max_iter = norm, color_space, tol, max_iter

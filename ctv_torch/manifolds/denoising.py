@@ -1,4 +1,4 @@
-"""From a user's field to a `Task`, and back."""
+"""From a user's field to a `FieldProblem`, and back."""
 
 import functools
 import math
@@ -17,11 +17,11 @@ from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.manifolds.graphs import Graph, Grid
-from ctv_torch.manifolds.methods import METHODS, Task
+from ctv_torch.manifolds.methods import METHODS, FieldProblem
 from ctv_torch.manifolds.spaces import LevelSet, Sphere, dot
-from ctv_torch.norms.safe import length, quotient
+from ctv_torch.pixelwise.safe import length, quotient
 from ctv_torch.solvers.driver import ConvergenceWarning, warn_unconverged
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 FieldT = TypeVar("FieldT", Tensor, np.ndarray)
 
@@ -87,8 +87,8 @@ def denoise(
     for sample, strength, low, high in zip(data, weights, *extremes(data), strict=True):
         scale = stretch if name else float(high - low) or 1.0
         surface = manifold if isinstance(manifold, LevelSet) else Sphere()
-        task = Task(sample, strength, total_variation, surface, domain, scale * min(tol or 1e-3, 1e-2))
-        solve = functools.partial(_iterate, task, method, options, scale)
+        problem = FieldProblem(sample, strength, total_variation, surface, domain, scale * min(tol or 1e-3, 1e-2))
+        solve = functools.partial(_iterate, problem, method, options, scale)
         results.append(solve(1 if sigma is None else _meeting(solve, sample, stretch * check_number("sigma", sigma))))
     result = torch.stack(results)
     return given.restore(torch.atan2(result[:, 1:], result[:, :1]) / winding if winding else result)
@@ -112,14 +112,14 @@ def _unit(vectors: Tensor) -> Tensor:
     return quotient(vectors, size)
 
 
-def _iterate(task: Task, method: str, options: Options, scale: float, factor: float) -> Tensor:
+def _iterate(problem: FieldProblem, method: str, options: Options, scale: float, factor: float) -> Tensor:
     """Solve with the weight times `factor`."""
-    task, settled = task._replace(weight=factor * task.weight), task.manifold._settle(task.data)
+    problem, settled = problem._replace(weight=factor * problem.weight), problem.manifold._settle(problem.data)
     # A missing value starts at zero, which favours no direction, unless the method can only turn it.
-    x = task.data if isinstance(task.manifold, Sphere) and method != "geodesic" else settled
+    x = problem.data if isinstance(problem.manifold, Sphere) and method != "geodesic" else settled
     # Around a vortex, a few values can creep from one near-minimum to the next for ever. That isn't waited for.
     horizon = 30 if method in ("primal-dual", "linearized") else 1000
-    left, iterates = math.inf, METHODS[method](task, x)
+    left, iterates = math.inf, METHODS[method](problem, x)
     for k in range(1, options.max_iter + 1):
         previous, x = x, next(iterates)
         if options.tol and k % _CHECK_EVERY == 0:
@@ -130,7 +130,7 @@ def _iterate(task: Task, method: str, options: Options, scale: float, factor: fl
                 break
     else:
         warn_unconverged(options, left)
-    return task.manifold._settle(x)
+    return problem.manifold._settle(x)
 
 
 def _meeting(solve: Callable[[float], Tensor], data: Tensor, sigma: float) -> float:

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from ctv_torch.manifolds.graphs import Domain
 from ctv_torch.manifolds.spaces import LevelSet, Sphere, dot
-from ctv_torch.norms.safe import quotient, root
+from ctv_torch.pixelwise.safe import quotient, root
 
 _CONJUGATE_GRADIENT_STEPS = 12
 
 
-class Task(NamedTuple):
+class FieldProblem(NamedTuple):
     """One sample's problem. `weight` is `(1, *nodes)`, and without `total_variation` the energy has `½ e²` for e."""
 
     data: Tensor
@@ -48,42 +48,42 @@ class Task(NamedTuple):
         return self.data - x - self.domain.balance(flux), self.domain.collect(conductances, conductances)
 
 
-def fixed_point(task: Task, x: Tensor) -> Iterator[Tensor]:
+def fixed_point(problem: FieldProblem, x: Tensor) -> Iterator[Tensor]:
     """The low-pass filter (4.4). Each node also keeps a share of itself, without which neighbours can swap for ever."""
     for k in itertools.count():
-        force, stiffness = task.force(x, task.conductances(x, task.smoothing(k / 4)))
-        yield (x := task.manifold._move(x, x + force / (1 + 2 * stiffness)))
+        force, stiffness = problem.force(x, problem.conductances(x, problem.smoothing(k / 4)))
+        yield (x := problem.manifold._move(x, x + force / (1 + 2 * stiffness)))
 
 
-def geodesic(task: Task, x: Tensor) -> Iterator[Tensor]:
+def geodesic(problem: FieldProblem, x: Tensor) -> Iterator[Tensor]:
     """Geodesic marching (4.3) on a sphere, with each node's longest safe time step."""
     for k in itertools.count():
-        force, stiffness = task.force(x, task.conductances(x, task.smoothing(k / 4)))
+        force, stiffness = problem.force(x, problem.conductances(x, problem.smoothing(k / 4)))
         step = (force - dot(force, x) * x) / (1 + 2 * stiffness)
         angle = root(dot(step, step))
-        yield (x := task.manifold._move(x, angle.cos() * x + (angle / math.pi).sinc() * step))
+        yield (x := problem.manifold._move(x, angle.cos() * x + (angle / math.pi).sinc() * step))
 
 
-def gauss_seidel(task: Task, x: Tensor) -> Iterator[Tensor]:
+def gauss_seidel(problem: FieldProblem, x: Tensor) -> Iterator[Tensor]:
     """Each node moves to its best place given its neighbours. Nodes of one colour share no edge, and move at once."""
     for k in itertools.count():
-        conductances = task.conductances(x, task.smoothing(k))
-        for color in task.domain.colors:
-            force, stiffness = task.force(x, conductances)
-            x = torch.where(color, task.manifold._move(x, x + force / (1 + stiffness)), x)
+        conductances = problem.conductances(x, problem.smoothing(k))
+        for color in problem.domain.colors:
+            force, stiffness = problem.force(x, conductances)
+            x = torch.where(color, problem.manifold._move(x, x + force / (1 + stiffness)), x)
         yield x
 
 
-def linearized(task: Task, x: Tensor) -> Iterator[Tensor]:
+def linearized(problem: FieldProblem, x: Tensor) -> Iterator[Tensor]:
     """On the circle, `sin δ = δ · sinc δ` with the sinc frozen gives a linear system for the change of the angles."""
-    domain = task.domain
+    domain = problem.domain
 
     def sinc(a: Tensor, b: Tensor) -> Tensor:
         return (_turn(a, b) / math.pi).sinc().clamp_min(1e-3)
 
     for k in itertools.count():
-        conductances = task.conductances(x, task.smoothing(k * k))
-        tangent, own = torch.stack([-x[1], x[0]]), sinc(x, task.data)
+        conductances = problem.conductances(x, problem.smoothing(k * k))
+        tangent, own = torch.stack([-x[1], x[0]]), sinc(x, problem.data)
         springs = [c * sinc(*ends) for c, ends in zip(conductances, domain.ends(x), strict=True)]
 
         def system(angles: Tensor, own: Tensor = own, springs: list[Tensor] = springs) -> Tensor:
@@ -91,21 +91,21 @@ def linearized(task: Task, x: Tensor) -> Iterator[Tensor]:
                 [s * d for s, d in zip(springs, domain.differences(angles), strict=True)]
             )
 
-        torque = dot(task.force(x, conductances)[0], tangent)
+        torque = dot(problem.force(x, conductances)[0], tangent)
         turn = _conjugate_gradient(system, torque, own + domain.collect(springs, springs))
-        yield (x := task.manifold._move(x, turn.cos() * x + turn.sin() * tangent))
+        yield (x := problem.manifold._move(x, turn.cos() * x + turn.sin() * tangent))
 
 
-def primal_dual(task: Task, x: Tensor) -> Iterator[Tensor]:
+def primal_dual(problem: FieldProblem, x: Tensor) -> Iterator[Tensor]:
     """Accelerated PDHG with a projection onto the manifold. It needs no smoothing, and far fewer iterations.
 
     Each edge has a dual variable at both ends, and the dual ball is over all those that meet at a node.
     """
-    domain, ahead = task.domain, x
+    domain, ahead = problem.domain, x
     # The steps stop shrinking, since the energy is barely convex where the manifold curves away from the data. By then
     # they are too short for the neighbours' pull to carry a value through the centre, which would never settle.
-    weight = float(task.weight.detach().amax())
-    fastest = 1 + weight * (max(80, 4 * domain.degree) if task.total_variation else 2 * domain.degree)
+    weight = float(problem.weight.detach().amax())
+    fastest = 1 + weight * (max(80, 4 * domain.degree) if problem.total_variation else 2 * domain.degree)
     tails = heads = [torch.zeros_like(difference) for difference in domain.differences(x)]
     for k in itertools.count():
         pace = min(1 + 0.35 * k, fastest)
@@ -113,17 +113,17 @@ def primal_dual(task: Task, x: Tensor) -> Iterator[Tensor]:
         tails, heads = (
             [p.add(slope, alpha=dual_step) for p, slope in zip(side, slopes, strict=True)] for side in (tails, heads)
         )
-        if task.total_variation:
+        if problem.total_variation:
             square = domain.collect([dot(p, p) for p in tails], [dot(p, p) for p in heads])
-            factor = task.weight * square.maximum(task.weight.square()).clamp_min(1e-30).rsqrt()
+            factor = problem.weight * square.maximum(problem.weight.square()).clamp_min(1e-30).rsqrt()
         else:
-            factor = task.weight / (task.weight + dual_step)
+            factor = problem.weight / (problem.weight + dual_step)
         ends = domain.ends(factor)
         tails, heads = (
             [p * pair[end] for p, pair in zip(side, ends, strict=True)] for end, side in enumerate((tails, heads))
         )
-        target = task.data - domain.balance([a + b for a, b in zip(tails, heads, strict=True)])
-        previous, x = x, task.manifold._move(x, x.lerp(target, 1 / (1 + pace)))
+        target = problem.data - domain.balance([a + b for a, b in zip(tails, heads, strict=True)])
+        previous, x = x, problem.manifold._move(x, x.lerp(target, 1 / (1 + pace)))
         ahead = previous.lerp(x, 1.55)
         yield x
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ctv_torch.norms.safe import quotient
+from ctv_torch.pixelwise.safe import quotient
 
 _TINY = 1e-12
 

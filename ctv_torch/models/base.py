@@ -12,10 +12,12 @@ from ctv_torch.inputs.images import ImageView
 from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight, weight_tensor
-from ctv_torch.models.pieces import Inference, Scene
-from ctv_torch.norms.safe import root, unit_scale
+from ctv_torch.models.inference import Inference, Scene
+from ctv_torch.nn.parts import stored_norm
+from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.grid import gradient
-from ctv_torch.restore.pieces.tiled import Tiler
+from ctv_torch.pixelwise.safe import root, unit_scale
+from ctv_torch.tiling.tiled import Tiler
 
 Sigma = Weight | None
 #: Takes RGB with unit noise and zero mean and, if that is a tile, its whole image's mean squared slope `(B,)`.
@@ -95,6 +97,14 @@ class Denoiser(Model, ABC):
     @abstractmethod
     def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
         """Remove unit noise from `(B, 3, H, W)`. See `Restore`."""
+
+
+def norm_name(norm: str) -> str:
+    """The name of one of the package's norms, which is all that a model file can hold."""
+    name = stored_norm(get_norm(norm))
+    if not isinstance(name, str):
+        raise TypeError(f"norm must be one of ctv.NORMS in a model, not {norm!r}. Use it in a ctv.nn layer.")
+    return name
 
 
 def log_contrast(image: Tensor, roughness: Tensor | None) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctv_torch.inputs.checks import check_count
-from ctv_torch.models.base import Denoiser
+from ctv_torch.models.base import Denoiser, norm_name
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.color import OPPONENT
@@ -43,9 +43,7 @@ class CTVNet(Denoiser):
         self, *, stages: int = 7, banks: int = 2, filters: int = 80, width: int = 20, group: int = 1, norm: str = "l111"
     ) -> None:
         counts = {"stages": stages, "banks": banks, "filters": filters, "width": width, "group": group}
-        super().__init__(
-            **{name: check_count(name, n, minimum=1) for name, n in counts.items()}, norm=get_norm(norm).name
-        )
+        super().__init__(**{name: check_count(name, n, minimum=1) for name, n in counts.items()}, norm=norm_name(norm))
         if filters % group or banks > stages or not get_norm(norm)._local:
             raise ValueError("group must divide filters, banks can't exceed stages, and norm can't be a '_dpc' one.")
         first = _first_filters(filters)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from ctv_torch.inputs.checks import check_batch
 from ctv_torch.inputs.sizes import Memory
-from ctv_torch.models.base import Model, Sigma, log_contrast
-from ctv_torch.models.pieces import Scene
+from ctv_torch.models.base import Model, Sigma, log_contrast, norm_name
+from ctv_torch.models.inference import Scene
 from ctv_torch.nn.reconstructor import CTVReconstructor
 from ctv_torch.operators.blur import Blur
 
@@ -28,7 +28,9 @@ class UnrolledDeblurrer(Model):
     _least_noise = 1e-3
 
     def __init__(self, *, norm: str = "s1", iterations: int = 20) -> None:
-        layer = CTVReconstructor(1.0, norm=norm, iterations=iterations, learn=("weight", "steps", "color"), channels=3)
+        layer = CTVReconstructor(
+            1.0, norm=norm_name(norm), iterations=iterations, learn=("weight", "steps", "color"), channels=3
+        )
         super().__init__(norm=layer.norm, iterations=layer.iterations)
         self.layer, self.powers = layer, nn.Parameter(torch.tensor([1.0, -1.0]))
 

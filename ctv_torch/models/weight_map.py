@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ctv_torch.inputs.checks import check_count
-from ctv_torch.models.base import Denoiser
+from ctv_torch.models.base import Denoiser, norm_name
 from ctv_torch.nn.denoiser import CTVDenoiser
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.grid import gradient
@@ -24,7 +24,7 @@ class WeightMapCTV(Denoiser):
     architecture = "weight-map"
 
     def __init__(self, *, norm: str = "s1", iterations: int = 20, width: int = 16) -> None:
-        layer = CTVDenoiser(1.0, norm=norm, iterations=iterations, learn=("weight", "steps"))
+        layer = CTVDenoiser(1.0, norm=norm_name(norm), iterations=iterations, learn=("weight", "steps"))
         super().__init__(norm=layer.norm, iterations=layer.iterations, width=check_count("width", width, minimum=1))
         if not get_norm(norm)._local:
             raise ValueError(f"norm {norm!r} takes no weight map. Choose one without '_dpc'.")

@@ -4,20 +4,21 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from ctv_torch.inputs.checks import check_batch, check_spatial_dims, computing_dtype
+from ctv_torch.inputs.checks import check_batch, computing_dtype
 from ctv_torch.inputs.weights import Weight
+from ctv_torch.nn.parts import HoldsParts
 from ctv_torch.nn.weighted import Weighted, check_learn
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import get_norm
 
 
-class NormProx(Weighted):
+class NormProx(Weighted, HoldsParts):
     """The prox of `weight · norm`, which shrinks Jacobians: `(B, C, D, *space) -> (B, C, D, *space)`.
 
     Args:
         weight: The initial weight. It is learned as a positive multiple of this, so zero stays zero.
-        norm: A name from `ctv.NORMS`, or an alias.
-        spatial_dims: The number of axes in `space`: 1, 2 or 3. D may be any number.
+        norm: A name from `ctv.NORMS`, an alias, or a `ctv.Norm` of your own.
+        spatial_dims: The number of axes in `space`: 1 to 4. D may be any number.
         learn: `("weight",)`, or `()` for a fixed weight.
     """
 
@@ -26,12 +27,13 @@ class NormProx(Weighted):
     ) -> None:
         learn = check_learn(learn, ("weight",))
         super().__init__(weight, "weight" in learn)
-        self.norm, self.spatial_dims, self.learn = get_norm(norm).name, check_spatial_dims(spatial_dims), learn
+        self._hold(spatial_dims, None, norm=norm)
+        self.learn = learn
 
     def forward(self, a: Tensor, weight: Weight | None = None) -> Tensor:
         """Shrink `a` of shape `(B, C, D, *space)`. `weight` replaces the layer's own, as in `CTVDenoiser`."""
         work = check_batch("a", a, self.spatial_dims, ("B", "C", "D")).to(computing_dtype(a.dtype))
-        return get_norm(self.norm).prox(work, self._weight_for(weight, work)).to(a.dtype)
+        return get_norm(self._parts()["norm"]).prox(work, self._weight_for(weight, work)).to(a.dtype)
 
     def extra_repr(self) -> str:
         return f"norm={self.norm!r}, learn={self.learn}"

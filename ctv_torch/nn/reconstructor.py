@@ -1,27 +1,21 @@
 """An inverse problem as a layer."""
 
-import functools
 from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_choice, check_float_tensor, computing_dtype
+from ctv_torch.fidelities.base import Fidelity
+from ctv_torch.inputs.checks import Bounds, Spacing, check_float_tensor, computing_dtype
 from ctv_torch.inputs.weights import Weight
-from ctv_torch.nn.unrolled import Unrolled
+from ctv_torch.methods.primal_dual import PrimalDual
+from ctv_torch.nn.unrolled import Unrolled, rough_minimiser
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import root
-from ctv_torch.norms.table import get_norm
-from ctv_torch.operators.foreign import ForwardModel
-from ctv_torch.operators.mask import Mask
-from ctv_torch.solvers import fixed_point
-from ctv_torch.solvers.assemble import Model
-from ctv_torch.solvers.energy import Energy
-from ctv_torch.solvers.fidelities import FIDELITIES
-from ctv_torch.solvers.guess import first_guess, forward_operator, image_zeros
-from ctv_torch.solvers.schemes import EXTRAPOLATION, Iterate, choose_scheme, total
-
-_CHECKPOINT_EVERY = 4
+from ctv_torch.operators.base import Operator
+from ctv_torch.operators.foreign import ForwardModel, as_forward
+from ctv_torch.problem.inverse import image_zeros
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
 
 
 class CTVReconstructor(Unrolled):
@@ -36,7 +30,7 @@ class CTVReconstructor(Unrolled):
         backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
             minimiser, in memory that doesn't grow with the iterations.
 
-    The other arguments are those of `ctv.denoise`.
+    The other arguments are those of `ctv.denoise`. The parameters of any part are among the layer's.
     """
 
     def __init__(
@@ -44,7 +38,10 @@ class CTVReconstructor(Unrolled):
         weight: Weight = 0.01,
         *,
         norm: str | Norm = "s1",
-        fidelity: str = "l2",
+        regularizer: str | Regularizer = "tv",
+        terms: Sequence[Term] = (),
+        fidelity: str | Fidelity = "l2",
+        operator: str | Operator = "gradient",
         bounds: Bounds = None,
         iterations: int = 50,
         spatial_dims: int = 2,
@@ -53,8 +50,12 @@ class CTVReconstructor(Unrolled):
         channels: int | None = None,
         backward: str = "unrolled",
     ) -> None:
-        super().__init__(weight, norm, iterations, 2, spatial_dims, spacing, learn, channels, backward)
-        self.fidelity, self.bounds = check_choice("fidelity", fidelity, FIDELITIES), check_bounds(bounds)
+        super().__init__(weight, iterations, learn, channels, backward)
+        parts = {"norm": norm, "regularizer": regularizer, "terms": terms, "fidelity": fidelity, "operator": operator}
+        self._hold(spatial_dims, spacing, bounds=bounds, **parts)
+        if self._formulation().fidelity._inverse_metric is not None:
+            raise ValueError(f"fidelity={fidelity!r} is only for denoising. Use CTVDenoiser.")
+        self._add_parameters(len(PrimalDual.schedule(torch.zeros(0))))
 
     def forward(
         self,
@@ -71,51 +72,24 @@ class CTVReconstructor(Unrolled):
         weight and the tensors that `forward` uses. Nothing checks that `forward` is linear.
         """
         data = check_float_tensor("y", y).to(computing_dtype(y.dtype))
-        energy = self._energy(forward(data) if isinstance(forward, Mask) else data, forward, shape, weight, dtype)
-        if not len(data):  # The FFT refuses an empty batch.
-            return (energy.image + energy.weight.sum()).to(dtype or y.dtype)
-        # Twice the root mean square stands for the range, since it is smooth.
-        scale = 2 * root(total(energy.image) / energy.image.shape[1:].numel())
-        scheme = choose_scheme(energy, scale.masked_fill(scale == 0, 1))
-        balance = torch.full_like(scale, scheme.balance)
-        gains = self._learned(scale.new_ones(self.iterations, 2))
-
-        def segment(rows: Tensor, state: Iterate) -> Iterate:
-            for row in rows.unbind():
-                state = scheme.step(state, row[0] * balance, extrapolation=row[1] * EXTRAPOLATION)
-            return state
-
-        segments = [functools.partial(segment, rows) for rows in gains.split(_CHECKPOINT_EVERY)]
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.backward == "unrolled"):
-            start = scheme.start(energy.clip(energy.image), torch.zeros_like(energy.operator(energy.image)))
-            state = fixed_point.unrolled(start, segments)
-            image = scheme.result(state)
-        if self.backward == "implicit" and torch.is_grad_enabled():
-            step = functools.partial(scheme.step, balance=balance)
-            image = image.detach() + fixed_point.perturbation(step, state, [self.iterations] * len(image))
-        return image.to(dtype or y.dtype)
-
-    def extra_repr(self) -> str:
-        return f"norm={self.norm!r}, fidelity={self.fidelity!r}, iterations={self.iterations}, learn={self.learn}"
-
-    def _energy(
-        self,
-        data: Tensor,
-        forward: ForwardModel,
-        shape: Sequence[int] | None,
-        weight: Weight | None,
-        dtype: torch.dtype | None,
-    ) -> Energy:
-        zeros, norm = image_zeros(data, shape, dtype, self.spatial_dims), get_norm(self.norm)
+        is_mask, formulation = isinstance(forward, Operator) and forward._missing is not None, self._formulation()
+        data = forward(data) if is_mask else data
+        zeros = image_zeros(data, shape, dtype, self.spatial_dims)
         self._check_channels("shape", zeros)
-        Model(bounds=self.bounds).check_image(zeros)
-        operator = forward_operator(forward, zeros)
-        if (modelled := operator(zeros).shape) != data.shape:
+        formulation.check_image(zeros)
+        model = as_forward(forward, zeros)
+        if (modelled := model(zeros).shape) != data.shape:
             raise ValueError(
                 f"forward maps shape {tuple(zeros.shape)} to {tuple(modelled)}, but y has shape {tuple(data.shape)}."
             )
-        weights = norm._weight(self._weight_for(weight, zeros), zeros, zeros.shape[2:])
-        guess = first_guess(operator, data, zeros)
-        return Energy(
-            data, weights, norm, self._operator(weights.dtype), self.fidelity, self.bounds, None, operator, guess
+        weights, guess = self._weight_for(weight, zeros), model._first_guess(data, zeros)
+        if not len(data):  # The FFT refuses an empty batch.
+            return (guess + weights.sum()).to(dtype or y.dtype)
+        area = formulation.area(zeros) if is_mask else None
+        energy = formulation.energy(
+            data, weights, forward=model, guess=guess, data_weight=area, estimate=rough_minimiser, color=self.color
         )
+        return self._iterate(energy, "pdhg", "torch").to(dtype or y.dtype)
+
+    def extra_repr(self) -> str:
+        return f"{self._parts_repr()}, iterations={self.iterations}, learn={self.learn}"

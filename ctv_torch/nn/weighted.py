@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ctv_torch.inputs.checks import check_choice, computing_dtype
 from ctv_torch.inputs.weights import Weight, check_weight_values, weight_tensor
-from ctv_torch.solvers.options import BACKWARDS
+from ctv_torch.solvers.plan import BACKWARDS
 
 
 def gain(log_gain: Tensor, limit: float) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.modes import wants_gradients
-from ctv_torch.norms.safe import length, quotient, rescaled, root, unit_scale, variation
+from ctv_torch.pixelwise.safe import length, quotient, rescaled, root, shrinkage, unit_scale, variation
 
 
 def project_linf(a: Tensor, radius: Tensor) -> Tensor:
@@ -26,12 +26,6 @@ def project_linf(a: Tensor, radius: Tensor) -> Tensor:
 def project_l2(a: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
     """Shorten each vector along `dims` to at most `radius`."""
     return a * shrinkage(length(a, dims), radius)
-
-
-def shrinkage(size: Tensor, radius: Tensor) -> Tensor:
-    """`min(1, radius / size)`, which is zero if both are."""
-    inside = size < radius
-    return torch.where(inside, 1, radius / size.masked_fill(inside | (size == 0), 1))
 
 
 def project_l1(a: Tensor, radius: Tensor, dim: int) -> Tensor:

@@ -5,8 +5,10 @@ import math
 from torch import Tensor
 
 from ctv_torch.norms import balls
-from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
-from ctv_torch.norms.safe import length, modulus, rescaled
+from ctv_torch.norms.base import Norm
+from ctv_torch.pixelwise.projections import PIXEL_NORMS, PixelNorm
+from ctv_torch.pixelwise.safe import length, modulus, rescaled
+from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 _CONJUGATE = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
 _COUPLED_BALLS = {
@@ -20,22 +22,27 @@ _COUPLED_BALLS = {
 class MixedNorm(Norm):
     """`Σ_pixels ‖ ‖a‖_p ‖_q`, with p along the axis `inner` and q along the other one of channel and derivative."""
 
+    _built_in = True
+
     def __init__(self, name: str, p: float, q: float, inner: int) -> None:
-        super().__init__(name)
+        self.name = name
         self._p, self._q = p, q
         self._inner, self._outer = inner, CHANNEL + DERIVATIVE - inner
-        groups = {(1.0, 1.0): (), (2.0, 1.0): (inner,), (2.0, 2.0): (CHANNEL, DERIVATIVE)}
-        self._euclidean_axes = groups.get((p, q))
+        self._separable = q == 1 and (p == 1 or inner == DERIVATIVE)
 
-    def _terms(self, a: Tensor) -> Tensor:
+    @property
+    def _formulas(self) -> PixelNorm | None:
+        return PIXEL_NORMS.get(self.name)
+
+    def value(self, a: Tensor) -> Tensor:
         return _reduce(_reduce(a, self._p, self._inner), self._q, self._outer).squeeze(1)
 
-    def _dual_terms(self, a: Tensor) -> Tensor:
+    def dual_value(self, a: Tensor) -> Tensor:
         return _reduce(_reduce(a, _CONJUGATE[self._p], self._inner), _CONJUGATE[self._q], self._outer).squeeze(1)
 
-    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+    def project(self, a: Tensor, radius: Tensor) -> Tensor:
         if a.is_complex():
-            return rescaled(a, modulus(a), lambda size: self._project(size, radius))
+            return rescaled(a, modulus(a), lambda size: self.project(size, radius))
         p, q = _CONJUGATE[self._p], _CONJUGATE[self._q]
         if q == math.inf:
             return _project_vectors(a, radius, p, self._inner)
@@ -47,21 +54,21 @@ class MixedNorm(Norm):
 class ChannelTotalsNorm(Norm):
     """`‖ Σ_pixels ‖a‖_p ‖₂`: the Euclidean length of the channels' total variations, after Blomgren and Chan."""
 
-    _local = False
+    _built_in, _local = True, False
 
     def __init__(self, name: str, p: float) -> None:
-        super().__init__(name)
+        self.name = name
         self._p = p
 
-    def _terms(self, a: Tensor) -> Tensor:
+    def value(self, a: Tensor) -> Tensor:
         totals = _reduce(a, self._p, DERIVATIVE).sum(tuple(range(DERIVATIVE, a.ndim)), keepdim=True)
         return length(totals, CHANNEL).squeeze(1)
 
-    def _dual_terms(self, a: Tensor) -> Tensor:
+    def dual_value(self, a: Tensor) -> Tensor:
         peaks = _reduce(a, _CONJUGATE[self._p], DERIVATIVE).amax(tuple(range(DERIVATIVE, a.ndim)), keepdim=True)
         return length(peaks, CHANNEL).squeeze(1)
 
-    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+    def project(self, a: Tensor, radius: Tensor) -> Tensor:
         def project(x: Tensor) -> Tensor:
             groups = x.flatten(DERIVATIVE)
             return balls.project_linf_l2(groups, radius.flatten(DERIVATIVE), DERIVATIVE, CHANNEL).reshape(x.shape)

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from ctv_torch.norms.balls import project_l2
-from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
-from ctv_torch.norms.safe import length, quotient, root, squared, unit_scale
+from ctv_torch.norms.base import Norm
 from ctv_torch.norms.spectrum import Spectrum
+from ctv_torch.pixelwise.projections import PIXEL_NORMS, PixelNorm
+from ctv_torch.pixelwise.safe import length, quotient, root, squared, unit_scale
+from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 _MATRIX = (CHANNEL, DERIVATIVE)
 
@@ -14,23 +16,29 @@ _MATRIX = (CHANNEL, DERIVATIVE)
 class SchattenNorm(Norm):
     """`Σ_pixels ‖σ(a)‖_p` for p = 1 or ∞."""
 
+    _built_in = True
+
     def __init__(self, name: str, p: float) -> None:
-        super().__init__(name)
+        self.name = name
         self._nuclear = p == 1
 
-    def _terms(self, a: Tensor) -> Tensor:
+    @property
+    def _formulas(self) -> PixelNorm | None:
+        return PIXEL_NORMS.get(self.name)
+
+    def value(self, a: Tensor) -> Tensor:
         return _value(a, self._nuclear)
 
-    def _dual_terms(self, a: Tensor) -> Tensor:
+    def dual_value(self, a: Tensor) -> Tensor:
         return _value(a, not self._nuclear)
 
-    def _project(self, a: Tensor, radius: Tensor) -> Tensor:
+    def project(self, a: Tensor, radius: Tensor) -> Tensor:
         if min(a.shape[CHANNEL], a.shape[DERIVATIVE]) == 1:
             return project_l2(a, radius, _MATRIX)
         if a.shape[CHANNEL] < a.shape[DERIVATIVE]:
-            return self._project(a.transpose(*_MATRIX), radius).transpose(*_MATRIX)
+            return self.project(a.transpose(*_MATRIX), radius).transpose(*_MATRIX)
         if a.is_complex() and a.shape[DERIVATIVE] > 2:
-            doubled = self._project(_as_real(a), radius if self._nuclear else 2 * radius)
+            doubled = self.project(_as_real(a), radius if self._nuclear else 2 * radius)
             return torch.complex(*doubled[:, :, : a.shape[DERIVATIVE]].chunk(2, CHANNEL))
         matrices = _decompose(a)
         return matrices.project_spectral(radius) if self._nuclear else matrices.project_nuclear(radius)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.norms.balls import project_l1
-from ctv_torch.norms.base import CHANNEL, DERIVATIVE
 from ctv_torch.norms.jacobi import right_singular_vectors
-from ctv_torch.norms.safe import quotient, unit_scale, variation
+from ctv_torch.pixelwise.safe import quotient, unit_scale, variation
+from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 _EXACT_ORDERS = 2
 

@@ -4,10 +4,11 @@ import math
 import re
 
 from ctv_torch.inputs.checks import check_choice
-from ctv_torch.norms.base import CHANNEL, DERIVATIVE, Norm
+from ctv_torch.norms.base import Norm
 from ctv_torch.norms.mixed import ChannelTotalsNorm, MixedNorm
 from ctv_torch.norms.names import ALIASES, NORMS
 from ctv_torch.norms.schatten import SchattenNorm
+from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 
 def _build(name: str) -> Norm:
@@ -19,8 +20,8 @@ def _build(name: str) -> Norm:
     return MixedNorm(name, exponents[0], exponents[1], DERIVATIVE if name.endswith("_dcp") else CHANNEL)
 
 
-_TABLE = {name: _build(name) for name in NORMS}
-_TABLE.update({alias: _TABLE[name] for alias, name in ALIASES.items()})
+NORM_TABLE = {name: _build(name) for name in NORMS}
+NORM_TABLE.update({alias: NORM_TABLE[name] for alias, name in ALIASES.items()})
 
 
 def get_norm(name: str | Norm) -> Norm:
@@ -29,4 +30,4 @@ def get_norm(name: str | Norm) -> Norm:
     A name is `l` and three exponents, applied in the order colour, derivative, pixel. The suffix `_dcp` means
     derivative, colour, pixel, and `_dpc` means derivative, pixel, colour. `s1` and `sinf` are Schatten norms.
     """
-    return name if isinstance(name, Norm) else _TABLE[check_choice("norm", name, _TABLE)]
+    return name if isinstance(name, Norm) else NORM_TABLE[check_choice("norm", name, NORM_TABLE)]

@@ -1,24 +1,64 @@
-"""What every operator offers."""
+"""What every operator offers, and what it may declare."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from ctv_torch.parts import Part
 
-class Operator(ABC):
+#: Takes some samples, or a tile, from a tensor that has the axes of a batch.
+Selection = Callable[[Tensor], Tensor]
+
+
+class Tap(NamedTuple):
+    """`coefficient` times one `component` of a channel's input, or times its forward difference along `axis`."""
+
+    coefficient: float
+    component: int
+    axis: int | None
+
+
+class Entry(NamedTuple):
+    """One component of a channel's output: the sum of `taps`. It is zero in the last `margins` pixels of each axis."""
+
+    taps: tuple[Tap, ...]
+    margins: tuple[int, ...]
+
+
+class Stencil(NamedTuple):
+    """A map that is the same at every pixel. Differences are divided by `spacing`."""
+
+    entries: tuple[Entry, ...]
+    spacing: tuple[float, ...]
+    #: A matrix that mixes the channels, or nothing.
+    color: tuple[tuple[float, ...], ...] = ()
+
+
+class Operator(Part):
     """A linear map `op(x)` on batches `(B, C, *space)`, with `op.adjoint(y)` and `op.norm_bound`.
 
     Subclass it for a map of your own. As the `operator` of a problem, it returns Jacobians `(B, C', D, *space)`.
     """
 
-    #: Whether this is one of the package's: those take any precision, and list their tensors in `_tensors`.
-    _ours = False
+    _definition = ("__call__", "adjoint")
+    _claims = (
+        *("_stencil", "_gradient_bound", "_factors", "_orthonormal", "_missing", "_models_data", "_adapts", "_reach"),
+        *("_prepared", "_restricted", "_with_tensors"),
+    )
+
     #: Whether the rows are orthonormal or zero, so that denoising has a closed form.
     _orthonormal = False
+    #: Whether it is a `forward.ForwardOperator`.
+    _models_data = False
+    #: Whether `_prepared` needs an estimate of the result, in place of any image of that shape.
+    _adapts = False
     #: Each pixel's area, `(*space)`, if the image lies on a surface.
     _area: Tensor | None = None
+    #: A factor on the automatic weight, and how many arrays of the image's size a solve holds if that is unusual.
+    _weight_factor = 1.0
+    _copies_held: float = 0
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -33,42 +73,73 @@ class Operator(ABC):
     def norm_bound(self) -> float | Tensor:
         """An upper bound on `‖op(x)‖ / ‖x‖`."""
 
-    def _tensors(self) -> tuple[Tensor, ...]:
-        """The operator's own tensors, which gradients should reach."""
-        return ()
+    @property
+    def _stencil(self) -> Stencil | None:
+        """The same map, in the form that kernels are made from."""
+        return None
+
+    @property
+    def _gradient_bound(self) -> tuple[float, ...] | None:
+        """A spacing, if the map has a grid's derivatives and is no longer than that gradient, scaled to its bound."""
+        return None
+
+    @property
+    def _factors(self) -> "tuple[Operator, Operator | None] | None":
+        """If the map is a function of the gradient: that gradient, and the map of Jacobians that follows it, if any."""
+        return None
+
+    @property
+    def _missing(self) -> Tensor | None:
+        """If the map only sets some values to zero: which ones."""
+        return None
+
+    @property
+    def _reach(self) -> int | None:
+        """How many more pixels tiles must overlap by than for the gradient, or None if it can't be tiled."""
+        return None
+
+    def _check_image(self, image: Tensor) -> None:
+        """Refuse images of this shape, before any of them is cut into tiles."""
+
+    def _prepared(self, image: Tensor) -> "Operator":
+        """The map for one solve on images like this one, with all that can be computed in advance."""
+        return self
+
+    def _restricted(self, select: Selection) -> "Operator":
+        """The map on some samples of a batch, or on a tile."""
+        return self
 
     def _with_tensors(self, *tensors: Tensor) -> "Operator":
         """The same operator with these in place of its `_tensors()`."""
         return self
 
-    def _bounding_spacing(self) -> tuple[float, ...] | None:
-        """The spacing of a gradient that has this map's derivatives, and is at least as long for every image."""
-        return None
 
-    def _kernel_color(self) -> tuple[tuple[float, ...], ...] | None:
-        """If this is the gradient after a constant channel transform: that matrix, which is empty for none."""
-        return None
+class Wrapper(Operator):
+    """An operator that is built around another one, and shares its tensors and its limits."""
 
-    def _for_samples(self, index: np.ndarray, batch: int) -> "Operator":
-        """The map on some samples of a batch."""
-        return self if self._bounding_spacing() else _Selection(self, index, batch)
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self._built_in = operator, operator._built_in
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """The claims below hold for any wrapper, so none is withdrawn."""
 
-class _Selection(Operator):
-    """An operator may hold something for each sample, so the others are given to it too, as zeros."""
-
-    def __init__(self, operator: Operator, index: np.ndarray, batch: int) -> None:
-        self._operator, self._index, self._batch, self._ours = operator, index, batch, operator._ours
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self._operator(self._among_zeros(x))[self._index]
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._operator.adjoint(self._among_zeros(y))[self._index]
+    @abstractmethod
+    def around(self, operator: Operator) -> Operator:
+        """The same wrapper around another operator."""
 
     @property
     def norm_bound(self) -> float | Tensor:
-        return self._operator.norm_bound
+        return self.operator.norm_bound
 
-    def _among_zeros(self, x: Tensor) -> Tensor:
-        return x.new_zeros(self._batch, *x.shape[1:]).index_copy(0, torch.as_tensor(self._index, device=x.device), x)
+    @property
+    def _gradient_bound(self) -> tuple[float, ...] | None:
+        return self.operator._gradient_bound
+
+    def _restricted(self, select: Selection) -> Operator:
+        return self.around(self.operator._restricted(select))
+
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return self.operator._tensors()
+
+    def _with_tensors(self, *tensors: Tensor) -> Operator:
+        return self.around(self.operator._with_tensors(*tensors))

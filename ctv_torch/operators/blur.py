@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import broadcasts, check_batch, check_choice, check_spatial_dims, real_dtype
-from ctv_torch.operators.base import Operator
+from ctv_torch.operators.forward import ForwardOperator, FourierSymbol
+from ctv_torch.pixelwise.safe import quotient
 
 BOUNDARIES = ("unknown", "periodic", "reflect")
 
 
-class Blur(Operator):
+class Blur(ForwardOperator):
     """A true convolution whose origin is at index `size // 2` of the kernel. Gradients reach the kernel.
 
     Args:
@@ -23,7 +24,7 @@ class Blur(Operator):
         spatial_dims: The number of axes in `size`.
     """
 
-    _ours = True
+    _built_in = _models_data = _is_convolution = True
 
     def __init__(self, kernel: Tensor | np.ndarray, *, boundary: str = "unknown", spatial_dims: int = 2) -> None:
         self.boundary = check_choice("boundary", boundary, BOUNDARIES)
@@ -84,7 +85,25 @@ class Blur(Operator):
     def _unknown_margins(self) -> list[tuple[int, int]]:
         return self._margins() if self.boundary == "unknown" else [(0, 0)] * self.spatial_dims
 
-    def _caching(self) -> "Blur":
+    @property
+    def _is_periodic(self) -> bool:
+        return self.boundary == "periodic"
+
+    def _symbol(self, image: Tensor) -> FourierSymbol:
+        space = list(image.shape[2:])
+        grid = {"periodic": space, "reflect": [2 * size for size in space]}.get(self.boundary) or fast_sizes(space)
+        return FourierSymbol(grid, self.boundary == "reflect", self._transfer(grid, image))
+
+    def _first_guess(self, data: Tensor, zeros: Tensor) -> Tensor:
+        """The blurred image over the kernel's gain."""
+        kernel = self.kernel.to(zeros.real)
+        total, size = (x.sum(self._axes, keepdim=True) for x in (kernel, kernel.abs()))
+        return self._extended(data if zeros.is_complex() else data.real) * quotient(total, size.square())
+
+    def _tensors(self) -> tuple[Tensor, ...]:
+        return (self.kernel,)
+
+    def _prepared(self, image: Tensor) -> "Blur":
         """A copy that computes the kernel's transform once, and so must not outlive one solve."""
         copy = Blur(self.kernel, boundary=self.boundary, spatial_dims=self.spatial_dims)
         copy._transfers = {}
@@ -115,14 +134,14 @@ class Blur(Operator):
                 f"{x.shape[1]} channels. Pass one kernel, or one for each channel."
             )
 
-    def _check_fit(self, x: Tensor, data: Tensor) -> None:
-        """Refuse a kernel that can't turn images like `x` into `data`, without the cost of trying."""
-        self._check(check_batch("shape", x, self.spatial_dims), x.shape[2:])
+    def _check_fit(self, zeros: Tensor, data: Tensor) -> None:
+        """Refuse a kernel that can't turn images like `zeros` into `data`, without the cost of trying."""
+        self._check(check_batch("shape", zeros, self.spatial_dims), zeros.shape[2:])
         if not (self.kernel.isfinite().all() and self.kernel.any()):
             raise ValueError("kernel must be finite and not all zero.")
-        if (shape := self._cropped(x).shape) != data.shape or x.is_complex() > data.is_complex():
+        if (shape := self._cropped(zeros).shape) != data.shape or zeros.is_complex() > data.is_complex():
             raise ValueError(
-                f"forward maps shape {tuple(x.shape)} to {x.dtype} of shape {tuple(shape)}, "
+                f"forward maps shape {tuple(zeros.shape)} to {zeros.dtype} of shape {tuple(shape)}, "
                 f"but data is {data.dtype} of shape {tuple(data.shape)}."
             )
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ctv_torch.norms.safe import length
-from ctv_torch.operators.base import Operator
+from ctv_torch.operators.base import Operator, Stencil, Wrapper
+from ctv_torch.pixelwise.safe import length
 
 _BRIGHTNESS = 0.4
 #: An orthonormal transform whose first row is scaled down. Without that, it would change nothing for `s1` or `l221`.
@@ -13,17 +13,25 @@ OPPONENT = ((_BRIGHTNESS / 3**0.5,) * 3, (1 / 2**0.5, 0.0, -1 / 2**0.5), (1 / 6*
 OPPONENT_GAIN = 1.6
 
 
-class ColorMixed(Operator):
+class ColorMixed(Wrapper):
     """`operator` applied to the image after each pixel is multiplied by a `(C, C)` matrix."""
 
     def __init__(self, operator: Operator, matrix: Tensor) -> None:
-        self.operator, self.matrix, self._ours = operator, matrix, operator._ours
+        super().__init__(operator)
+        self.matrix = matrix
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.operator(mix(self.matrix, x))
 
     def adjoint(self, y: Tensor) -> Tensor:
         return mix(self.matrix.T, self.operator.adjoint(y))
+
+    def around(self, operator: Operator) -> Operator:
+        return ColorMixed(operator, self.matrix)
+
+    @property
+    def _factors(self) -> tuple[Operator, Operator | None] | None:
+        return _mixed_factors(self)
 
     def _tensors(self) -> tuple[Tensor, ...]:
         return self.matrix, *self.operator._tensors()
@@ -49,11 +57,8 @@ def mix(matrix: Tensor, x: Tensor) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
-class Opponent(Operator):
+class Opponent(Wrapper):
     """`operator` applied to an RGB image's brightness, which counts less, and two colour differences."""
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator, self._ours, self._area = operator, operator._ours, operator._area
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.operator(mix(x.real.new_tensor(OPPONENT), x))
@@ -61,12 +66,19 @@ class Opponent(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return mix(y.real.new_tensor(OPPONENT).T, self.operator.adjoint(y))
 
+    def around(self, operator: Operator) -> Operator:
+        return Opponent(operator)
+
     @property
-    def norm_bound(self) -> float | Tensor:
-        return self.operator.norm_bound
+    def _stencil(self) -> Stencil | None:
+        stencil = self.operator._stencil
+        return None if stencil is None else Stencil(stencil.entries, stencil.spacing, OPPONENT)
 
-    def _bounding_spacing(self) -> tuple[float, ...] | None:
-        return self.operator._bounding_spacing()
+    @property
+    def _factors(self) -> tuple[Operator, Operator | None] | None:
+        return _mixed_factors(self)
 
-    def _kernel_color(self) -> tuple[tuple[float, ...], ...] | None:
-        return OPPONENT if self.operator._kernel_color() == () else None
+
+def _mixed_factors(mixed: Wrapper) -> tuple[Operator, Operator | None] | None:
+    factors = mixed.operator._factors
+    return None if factors is None else (mixed.around(factors[0]), factors[1])

@@ -2,14 +2,15 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ctv_torch.inputs.modes import needs_plain_operations
-from ctv_torch.norms.safe import length, quotient, squared
 from ctv_torch.operators.base import Operator
+from ctv_torch.operators.forward import ForwardOperator
+from ctv_torch.pixelwise.safe import length, quotient, squared
 
 ForwardModel = Any
 
@@ -18,7 +19,7 @@ _POWER_ITERATIONS = 30
 _SAFETY = 1.03
 
 
-class Foreign(Operator):
+class Foreign(ForwardOperator):
     """A linear function on images like `zeros`. Autograd gives the adjoint if none is known."""
 
     def __init__(self, model: ForwardModel, zeros: Tensor) -> None:
@@ -64,7 +65,7 @@ class Foreign(Operator):
             x = self.adjoint(self(quotient(x, length(x, axes))))
         return _SAFETY * length(x, axes).sqrt()
 
-    def check(self, data: Tensor) -> None:
+    def _check_fit(self, zeros: Tensor, data: Tensor) -> None:
         """Refuse a model that doesn't give such data, isn't linear, or has a wrong adjoint."""
         first = self.probe()
         with torch.no_grad():
@@ -103,6 +104,45 @@ class Foreign(Operator):
             raise ValueError(message) from error
         if not linear:
             raise ValueError(message)
+
+
+def as_forward(model: ForwardModel, zeros: Tensor) -> ForwardOperator:
+    """Any forward model as an operator on images like `zeros`, for one solve."""
+    if isinstance(model, Operator) and model._models_data:
+        return cast(ForwardOperator, model._prepared(zeros))
+    return Foreign(model, zeros)
+
+
+def check_regularizing(operator: Operator, image: Tensor) -> None:
+    """Refuse a user's `operator` that doesn't turn such images into Jacobians and back, or has a wrong adjoint."""
+    name, probe = f"operator {type(operator).__name__}", _pattern(torch.zeros_like(image), 1)
+    with torch.no_grad():
+        jacobian = check_jacobian(operator, probe)
+        back, bound = operator.adjoint(jacobian), torch.as_tensor(operator.norm_bound).amax()
+        if not isinstance(back, Tensor) or back.shape != image.shape:
+            shape = tuple(back.shape) if isinstance(back, Tensor) else type(back).__name__
+            raise ValueError(f"The adjoint of {name} returns {shape}, but the image has shape {tuple(image.shape)}.")
+        if not abs((probe.conj() * back).real.sum() - _norm(jacobian) ** 2) <= 0.02 * _norm(jacobian) ** 2:
+            raise ValueError(f"The adjoint of {name} is wrong: ⟨op(x), op(x)⟩ differs from ⟨x, adjoint(op(x))⟩.")
+        if not (bound > 0 and _norm(back) <= 1.01 * bound * _norm(jacobian)):
+            raise ValueError(f"The norm_bound of {name} is {float(bound):.3g}, but the map stretches an image by more.")
+
+
+def check_jacobian(operator: Operator, image: Tensor) -> Tensor:
+    """Return `operator(image)` if it has the shape of a Jacobian. No value is read."""
+    name = f"operator {type(operator).__name__}"
+    try:
+        jacobian = operator(image)
+    except RuntimeError as error:
+        raise ValueError(f"{name} fails on an image of shape {tuple(image.shape)}: {error}") from error
+    if not isinstance(jacobian, Tensor):
+        raise TypeError(f"{name} must return a tensor, not {type(jacobian).__name__}.")
+    if jacobian.ndim != image.ndim + 1 or jacobian.shape[0] != image.shape[0]:
+        raise ValueError(
+            f"{name} maps shape {tuple(image.shape)} to {tuple(jacobian.shape)}, but must return Jacobians "
+            "(B, C, D, *space). For one derivative, add its axis with unsqueeze(2)."
+        )
+    return jacobian
 
 
 def _is_general_physics(model: ForwardModel) -> bool:

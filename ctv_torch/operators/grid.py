@@ -4,13 +4,18 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_batch, check_spacing, check_spatial_dims
-from ctv_torch.operators.base import Operator
+from ctv_torch.operators.base import Entry, Operator, Stencil, Tap
+
+_ENTRIES = {
+    dims: tuple(Entry((Tap(1.0, 0, axis),), tuple(int(other == axis) for other in range(dims))) for axis in range(dims))
+    for dims in range(1, 5)
+}
 
 
 class Gradient(Operator):
     """The gradient as an operator, `(B, C, *space) -> (B, C, D, *space)`, with D in the order of the axes."""
 
-    _ours = True
+    _built_in = True
 
     def __init__(self, *, spatial_dims: int = 2, spacing: Spacing = None) -> None:
         self.spatial_dims = check_spatial_dims(spatial_dims)
@@ -42,13 +47,27 @@ class Gradient(Operator):
     @property
     def norm_bound(self) -> float:
         """`2 √(Σ 1/spacing²)`."""
-        return 2 * sum([distance**-2 for distance in self.spacing]) ** 0.5
+        return gradient_norm(self.spacing)
 
-    def _bounding_spacing(self) -> tuple[float, ...]:
+    @property
+    def _stencil(self) -> Stencil:
+        return Stencil(_ENTRIES[self.spatial_dims], self.spacing)
+
+    @property
+    def _gradient_bound(self) -> tuple[float, ...]:
         return self.spacing
 
-    def _kernel_color(self) -> tuple[tuple[float, ...], ...]:
-        return ()
+    @property
+    def _factors(self) -> tuple[Operator, None]:
+        return self, None
+
+    @property
+    def _reach(self) -> int:
+        return 0
+
+    def _check_image(self, image: Tensor) -> None:
+        if image.ndim != 2 + self.spatial_dims:
+            raise ValueError(f"operator has {self.spatial_dims} spatial axes, but the image has {image.ndim - 2}.")
 
     def _check_field(self, name: str, field: Tensor) -> None:
         if check_batch(name, field, self.spatial_dims, ("B", "C", "D")).shape[2] != self.spatial_dims:
@@ -56,6 +75,16 @@ class Gradient(Operator):
                 f"{name} has shape {tuple(field.shape)}, but its axis 2 must hold {self.spatial_dims} derivatives, "
                 "one for each spatial axis."
             )
+
+
+def is_gradient(stencil: Stencil | None) -> bool:
+    """Whether a stencil is the plain gradient."""
+    return stencil is not None and not stencil.color and stencil.entries == _ENTRIES[len(stencil.spacing)]
+
+
+def gradient_norm(spacing: tuple[float, ...]) -> float:
+    """A bound on the norm of the gradient with this spacing."""
+    return 2 * sum([distance**-2 for distance in spacing]) ** 0.5
 
 
 def gradient(u: Tensor, *, spatial_dims: int = 2, spacing: Spacing = None) -> Tensor:

@@ -15,7 +15,7 @@ class Mask(Operator):
     `missing` broadcasts to the images. It holds booleans, 0 and 1, or 0 and 255.
     """
 
-    _ours = True
+    _built_in = True
 
     def __init__(self, missing: Tensor | np.ndarray) -> None:
         self.missing = boolean_mask(missing)
@@ -34,6 +34,10 @@ class Mask(Operator):
     def norm_bound(self) -> float:
         """One."""
         return 1.0
+
+    @property
+    def _missing(self) -> Tensor:
+        return self.missing
 
 
 def boolean_mask(missing: object) -> Tensor:

@@ -1,5 +1,6 @@
 """The nonlocal gradient, Example 2 of Duran et al.: differences to the pixels whose patches look most alike."""
 
+import copy
 import itertools
 import math
 
@@ -7,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import broadcasts, check_batch, check_count, check_finite, computing_dtype
-from ctv_torch.norms.safe import squared, unit_scale
-from ctv_torch.operators.base import Operator
+from ctv_torch.operators.base import Operator, Selection
+from ctv_torch.operators.grid import Gradient
+from ctv_torch.pixelwise.safe import squared, unit_scale
 
 #: A pixel's squared weights sum to this, as those of the local gradient do, so that the weight keeps its strength.
 _OUTGOING = 2.0
@@ -30,7 +32,7 @@ class NonlocalGradient(Operator):
         search_radius: How far a neighbour may lie along each axis.
     """
 
-    _ours = True
+    _built_in, _copies_held = True, 160
 
     def __init__(self, guide: Tensor, *, neighbors: int = 8, patch_size: int = 5, search_radius: int = 5) -> None:
         guide = check_batch("guide", guide, 2).detach().to(computing_dtype(guide.dtype))
@@ -40,11 +42,7 @@ class NonlocalGradient(Operator):
             raise ValueError(f"patch_size must be odd, not {patch_size}.")
         if check_count("neighbors", neighbors, minimum=1) > window:
             raise ValueError(f"neighbors must be at most {window} with search_radius={search_radius}, not {neighbors}.")
-        self._space = tuple(guide.shape[2:])
-        distances, self._neighbors = _nearest(
-            guide / unit_scale(guide, (1, 2, 3)), neighbors, patch_size, search_radius
-        )
-        self._weights = _weights(distances, self._neighbors)
+        self._search(guide, neighbors, patch_size, search_radius)
 
     def __call__(self, x: Tensor) -> Tensor:
         """`(B, C, H, W) -> (B, C, k, H, W)`."""
@@ -63,6 +61,22 @@ class NonlocalGradient(Operator):
         """A graph Laplacian's eigenvalues are at most twice the largest degree."""
         return (2 * _LARGEST_DEGREE) ** 0.5
 
+    def _search(self, guide: Tensor, neighbors: int, patch_size: int, search_radius: int) -> None:
+        self._space = tuple(guide.shape[2:])
+        distances, self._neighbors = _nearest(
+            guide / unit_scale(guide, (1, 2, 3)), neighbors, patch_size, search_radius
+        )
+        self._weights = _weights(distances, self._neighbors)
+
+    def _prepared(self, image: Tensor) -> Operator:
+        self._fitted(image)
+        return self
+
+    def _restricted(self, select: Selection) -> Operator:
+        part = copy.copy(self)
+        part._neighbors, part._weights = select(self._neighbors), select(self._weights)
+        return part
+
     def _fitted(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if x.shape[-2:] != self._space or not broadcasts(self._weights.shape[:1], x.shape[:1]):
             raise ValueError(
@@ -71,6 +85,33 @@ class NonlocalGradient(Operator):
             )
         neighbors = self._neighbors.to(x.device).flatten(1)[:, None].expand(*x.shape[:2], -1)
         return neighbors, self._weights.to(x.real)[:, None]
+
+
+class SelfGuided(Gradient):
+    """`operator="nonlocal"`. It is the local gradient until there is an estimate of the result to compare patches on.
+
+    Patches of the data itself would match by their noise.
+    """
+
+    _adapts, _weight_factor, _copies_held = True, 1.25, NonlocalGradient._copies_held
+
+    @property
+    def _factors(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def _reach(self) -> int:
+        return 32
+
+    def _prepared(self, image: Tensor) -> Operator:
+        return _Unchecked(image.detach())
+
+
+class _Unchecked(NonlocalGradient):
+    """Reads no value of its guide, so that a layer can build it."""
+
+    def __init__(self, guide: Tensor) -> None:
+        self._search(guide, neighbors=8, patch_size=5, search_radius=5)
 
 
 def _nearest(guide: Tensor, count: int, patch_size: int, radius: int) -> tuple[Tensor, Tensor]:

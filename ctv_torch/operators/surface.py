@@ -6,44 +6,21 @@ from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, check_number
 from ctv_torch.inputs.weights import weight_tensor
-from ctv_torch.norms.safe import length, quotient
 from ctv_torch.operators.base import Operator
+from ctv_torch.operators.composed import AfterGradient, PixelMatrices
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.pixelwise.safe import length, quotient
 
 
-class _Steered(Operator):
+class _Steered(AfterGradient):
     """The gradient, times a symmetric matrix `(D, D, *space)` at each pixel whose norm is at most `gain`."""
 
-    _ours = True
-
     def __init__(self, gradient: Gradient, matrix: Tensor, gain: float) -> None:
-        self._gradient, self._gain = gradient, gain
-        self._matrices = {(matrix.device, matrix.dtype): matrix}
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """`(B, C, *space) -> (B, C, D, *space)`."""
-        return self._steer(self._gradient(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        """`(B, C, D, *space) -> (B, C, *space)`."""
-        return self._gradient.adjoint(self._steer(y))
+        self._gradient, self._matrices = gradient, PixelMatrices(matrix[None], gain, "The surface")
 
     @property
-    def norm_bound(self) -> float:
-        """The gradient's, times the most that the surface stretches it."""
-        return self._gain * self._gradient.norm_bound
-
-    def _bounding_spacing(self) -> tuple[float, ...]:
-        return tuple(distance / self._gain for distance in self._gradient.spacing)
-
-    def _steer(self, jacobian: Tensor) -> Tensor:
-        exact, kind = next(iter(self._matrices.values())), (jacobian.device, jacobian.real.dtype)
-        if jacobian.shape[3:] != exact.shape[2:]:
-            raise ValueError(f"The surface has size {tuple(exact.shape[2:])}, not {tuple(jacobian.shape[3:])}.")
-        if kind not in self._matrices:
-            self._matrices[kind] = exact.to(*kind).contiguous()
-        terms = [column * part for column, part in zip(self._matrices[kind], jacobian.split(1, 2), strict=True)]
-        return sum(terms[1:], terms[0])
+    def _outer(self) -> Operator:
+        return self._matrices
 
 
 class SurfaceGradient(_Steered):
@@ -100,34 +77,9 @@ class LevelSetGradient(_Steered):
 
 
 def _constant(name: str, values: Tensor | np.ndarray) -> Tensor:
+    # One call that moved and widened the values would ask their device for float64, which Apple's GPUs lack.
+    values = values.cpu() if isinstance(values, Tensor) else values
     tensor = weight_tensor(values, torch.empty(0, dtype=torch.float64, device="cpu"), name).detach()
     if not (tensor.numel() and tensor.isfinite().all()):
         raise ValueError(f"{name} must be finite and not empty.")
     return tensor
-
-
-class Lifted(Operator):
-    """`operator` with a further channel of zeros for each derivative, where the minimal surface has its constant."""
-
-    def __init__(self, operator: Operator) -> None:
-        self.operator, self._ours, self._area = operator, operator._ours, operator._area
-
-    def __call__(self, x: Tensor) -> Tensor:
-        jacobian = self.operator(x)
-        return torch.cat([jacobian, jacobian.new_zeros(len(x), jacobian.shape[2], *jacobian.shape[2:])], 1)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.operator.adjoint(y[:, : -y.shape[2]])
-
-    @property
-    def norm_bound(self) -> float | Tensor:
-        return self.operator.norm_bound
-
-    def offset(self, like: Tensor, beta: float) -> Tensor:
-        """What to add to the Jacobians of images like `like`: the Jacobian of the coordinates, with length `beta`."""
-        channels, count, *space = self.operator(like.detach()).shape[1:]
-        rows = torch.cat([torch.zeros(channels, count), torch.eye(count)]).to(like.real) * (beta / count**0.5)
-        return rows.reshape(1, *rows.shape, *[1] * len(space))
-
-    def _bounding_spacing(self) -> tuple[float, ...] | None:
-        return self.operator._bounding_spacing()

@@ -19,7 +19,8 @@ class Wavelet(Operator):
         levels: How many times the coarse band is split.
     """
 
-    _ours = _orthonormal = True
+    _built_in = _orthonormal = True
+    _weight_factor = 0.75
 
     def __init__(self, name: str = "db2", *, levels: int = 4, spatial_dims: int = 2) -> None:
         if name not in pywt.wavelist(kind="discrete") or name == "dmey" or not pywt.Wavelet(name).orthogonal:

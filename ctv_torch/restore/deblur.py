@@ -1,9 +1,12 @@
 """Deblurring."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing, extremes
 from ctv_torch.inputs.images import ImageT, ImageView
 from ctv_torch.inputs.layouts import ChannelAxis
@@ -11,16 +14,18 @@ from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight, is_map
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import variation
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
+from ctv_torch.pixelwise.safe import variation
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.colors import in_color_space
 from ctv_torch.restore.kernels import blur_for
-from ctv_torch.restore.pieces.tiled import restore_image
-from ctv_torch.restore.pieces.variational import Variational
-from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.restore.variational import Variational
+from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 
 @runs_eagerly
@@ -31,7 +36,9 @@ def deblur(
     *,
     boundary: str = "unknown",
     norm: str | Norm = "s1",
-    fidelity: str = "l2",
+    regularizer: str | Regularizer = "tv",
+    terms: Sequence[Term] = (),
+    fidelity: str | Fidelity = "l2",
     operator: str | Operator = "gradient",
     beta: float = 0.0,
     color_space: str = "rgb",
@@ -57,10 +64,12 @@ def deblur(
 
     The other arguments are those of `denoise`.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
+    formulation = Formulation(
+        norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
+    )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     view = ImageView(image, channel_axis, spatial_dims)
-    return restore_image(Deblurring(model, options, blur_for(view, kernel, boundary)), view, weight, max_memory)
+    return Deblurring(formulation, options, blur_for(view, kernel, boundary)).restore(view, weight, max_memory)
 
 
 class Deblurring(Variational):
@@ -70,16 +79,23 @@ class Deblurring(Variational):
 
     def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
         blur = self.blur
-        weights = blur._extended(weight) if is_map(weight) else weight
+
+        def extended(x: Tensor) -> Tensor:
+            return blur._extended(x) if is_map(x) else x
+
+        self.formulation.check_image(batch)
+        weights, formulation = extended(weight), self.formulation.restricted(extended, with_fidelity=False)
         wide = [size + sum(margin) for size, margin in zip(batch.shape[2:], blur._unknown_margins(), strict=True)]
 
-        def solve(data: Tensor, model: Model) -> Tensor:
-            energy = assemble(data, weights, model, blur, (*data.shape[:2], *wide), name="image")
+        def solve(data: Tensor, formulation: Formulation) -> Tensor:
+            energy = assemble(data, weights, formulation, blur, (*data.shape[:2], *wide), name="image")
             result = blur._cropped(minimiser(energy, options, "image"))
             low, high = (extreme.reshape(len(data), -1) for extreme in extremes(data.flatten(0, 1)))
             constant = (low == high).all(1).reshape(-1, *[1] * (data.ndim - 1))
-            if constant.any():  # The transforms would leave their rounding on it.
+            if (
+                constant.any() and energy.is_built_in and energy.fidelity._fits_data
+            ):  # The transforms would leave their rounding on it.
                 result = torch.where(constant, energy.clip(data).detach() + variation(result), result)
             return result if result.stride() == data.stride() else torch.empty_like(data).copy_(result)
 
-        return in_color_space(solve, batch, self.model, options.data_range)
+        return in_color_space(solve, batch, formulation, options.data_range)

@@ -15,13 +15,12 @@ from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import inner
-from ctv_torch.solvers.assemble import Model, assemble
-from ctv_torch.solvers.driver import minimiser, warn_unconverged
-from ctv_torch.solvers.energy import Energy
-from ctv_torch.solvers.groups import Sizes
-from ctv_torch.solvers.options import MAX_ITER, Options
-from ctv_torch.solvers.schemes import total
+from ctv_torch.pixelwise.safe import inner, squared_lengths
+from ctv_torch.problem.energy import Energy
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.solvers.assemble import assemble
+from ctv_torch.solvers.driver import image_scale, minimiser, warn_unconverged
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 _FIDELITIES = {"a2bc": "l2", "rof": "l2", "osv": "osv", "tv-l1": "l21"}
 #: With `tol=0`, the iterations of each of A2BC's projections.
@@ -69,7 +68,7 @@ def decompose(
 
     The other arguments are those of `denoise`.
     """
-    parts = Model(
+    parts = Formulation(
         norm, _FIDELITIES[check_choice("model", model, _FIDELITIES)], spatial_dims=spatial_dims, spacing=spacing
     )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
@@ -81,10 +80,10 @@ def decompose(
             raise ValueError(f"residual_weight is only for model='a2bc', not for {model!r}.")
         cartoon = minimiser(energy, options, "image")
         return Decomposition(*map(given.restore_float, (cartoon, energy.data - cartoon, torch.zeros_like(cartoon))))
-    small = energy.weight / 10 if residual_weight is None else given.weight(residual_weight)
+    small = energy.penalties[0].weight / 10 if residual_weight is None else given.weight(residual_weight)
     small = batch_weight(small, energy.data, energy.data.shape[2:], "residual_weight")
     check_weight_values(small, "residual_weight")
-    if ((small == 0) & (energy.weight > 0)).any():
+    if ((small == 0) & (energy.penalties[0].weight > 0)).any():
         raise ValueError("residual_weight must be positive, or nothing would make the cartoon simple.")
     other = assemble(given.batch, small, parts)
     pairs = [
@@ -101,15 +100,15 @@ def _a2bc(coarse: Energy, fine: Energy, options: Options) -> tuple[Tensor, Tenso
     projection starts afresh: one that went on from the last would lag, and with momentum that is unstable.
     """
     data = coarse.data
-    scale = options.data_range or float(Sizes.of(data).scale(data))
+    scale = options.data_range or float(image_scale(data))
     within = replace(options, data_range=scale, max_iter=MAX_ITER if options.tol else _INNER_ITERATIONS)
     cartoon = ahead = texture = torch.zeros_like(data)
     run, left = 0, math.inf
     for _ in range(options.max_iter):
-        texture = data - ahead - minimiser(coarse._replace(data=data - ahead), within, "image")
-        previous, cartoon = cartoon, minimiser(fine._replace(data=data - texture), within, "image")
+        texture = data - ahead - minimiser(replace(coarse, data=data - ahead), within, "image")
+        previous, cartoon = cartoon, minimiser(replace(fine, data=data - texture), within, "image")
         step = cartoon - previous
-        left = _TURNS_LEFT * (float(total(step.detach())) / data.numel()) ** 0.5 / scale
+        left = _TURNS_LEFT * (float(squared_lengths(step.detach())) / data.numel()) ** 0.5 / scale
         if options.tol and left <= options.tol:
             break
         run = 0 if inner(ahead - cartoon, step).sum() > 0 else run + 1

@@ -1,7 +1,11 @@
 """Denoising."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
+from ctv_torch.fidelities.base import Fidelity
+from ctv_torch.fidelities.hilbert import Hilbert
 from ctv_torch.inputs.checks import Bounds, Spacing
 from ctv_torch.inputs.images import ImageT, ImageView
 from ctv_torch.inputs.layouts import ChannelAxis
@@ -10,14 +14,15 @@ from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
-from ctv_torch.restore.pieces.tiled import restore_image
-from ctv_torch.restore.pieces.variational import Variational
-from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.restore.variational import Variational
+from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.hilbert import Hilbert
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 
 @runs_eagerly
@@ -26,7 +31,9 @@ def denoise(
     weight: Weight | None = None,
     *,
     norm: str | Norm = "s1",
-    fidelity: str | Hilbert = "l2",
+    regularizer: str | Regularizer = "tv",
+    terms: Sequence[Term] = (),
+    fidelity: str | Fidelity | Hilbert = "l2",
     operator: str | Operator = "gradient",
     beta: float = 0.0,
     color_space: str = "rgb",
@@ -42,7 +49,7 @@ def denoise(
     backend: str = "auto",
     max_memory: Memory = None,
 ) -> ImageT:
-    """Return the minimiser of `fidelity(u − image) + weight · norm(operator(u))`, of the same kind as `image`.
+    """Return the minimiser of `fidelity(u, image) + weight · norm(operator(u))`, of the same kind as `image`.
 
     Args:
         image: A tensor `(H, W)`, `(C, H, W)` or `(B, C, H, W)`, a NumPy array `(H, W)`, `(H, W, C)` or
@@ -50,22 +57,25 @@ def denoise(
             is laid out as in NumPy, and gives a lazy result.
         weight: Larger is smoother, and zero returns the input. A number, one value per sample `(B,)`, a map that is
             `(H, W)` or laid out like the image with one channel, or None for that of `choose_weight`.
-        norm: A name from `NORMS`, or an alias.
+        norm: A name from `NORMS`, an alias, or a `Norm` of your own.
+        regularizer: "tv" is the norm itself. "tgv" or a `TGV` keeps ramps smooth, and "huber" or a `Huber` rounds off
+            small slopes.
+        terms: Further regularisers to add, each a `Term`.
         fidelity: "l2" is `½‖r‖²`, for Gaussian noise. "l1" is `Σ|r|`, for impulses. "l21" sums each pixel's Euclidean
-            length over the channels, for impulses that hit whole pixels. "osv" is the H⁻¹ norm, and a `Hilbert` is any
-            other scalar product.
+            length over the channels, for impulses that hit whole pixels. "poisson" or a `Poisson` is for photon counts.
+            "osv" is the H⁻¹ norm, a `Hilbert` is any other scalar product, and a `Fidelity` is your own.
         operator: "gradient", "nonlocal", "structure-tensor", "wavelet", or an operator that returns Jacobians.
         beta: Makes the regulariser a minimal surface, `Σ √(β² + |∇u|²)` with "l221". Slopes below β stay smooth.
         color_space: Where the norm measures: "rgb", "opponent", "lab", or "cb" for chromaticity and brightness. For
             the last two, white is `data_range`, or one.
         bounds: The result's lowest and highest value. Either may be None.
-        spatial_dims: 1 for signals, 2 for images and 3 for volumes.
-        spacing: The distance between samples: one number, or one for each spatial axis.
+        spatial_dims: 1 for signals, 2 for images, 3 for volumes and 4 for a series of volumes.
+        spacing: The distance between samples: one number, or one for each spatial axis. Infinity switches an axis off.
         channel_axis: The channel axis, None if there is none, or "auto" for the layouts above.
         data_range: What `tol` is a fraction of. By default, each sample's maximum minus its minimum.
         solver: "pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", "splitting", or "auto" for the
             fastest.
-        tol: The RMS distance from the exact minimiser: a proven bound with "l2", and otherwise an estimate.
+        tol: The RMS distance from the exact minimiser: a proven bound with "l2" and no TGV, else an estimate.
             Zero runs exactly `max_iter` iterations.
         max_iter: Reaching this before `tol` gives a `ConvergenceWarning`.
         backward: "implicit" differentiates the minimiser, and "unrolled" the iterations that ran.
@@ -73,19 +83,23 @@ def denoise(
         max_memory: The bytes to work in, besides the image and the result, as a number or a text such as "2G". A larger
             problem is solved in overlapping tiles. None is 4 GiB, except that what can't be tiled is solved whole.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
+    formulation = Formulation(
+        norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
+    )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
-    return restore_image(Denoising(model, options), ImageView(image, channel_axis, spatial_dims), weight, max_memory)
+    return Denoising(formulation, options).restore(ImageView(image, channel_axis, spatial_dims), weight, max_memory)
 
 
 class Denoising(Variational):
     """`denoise`, as a task."""
 
     def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
-        if self.model.color_space == "cb":
-            return denoise_cb(batch, weight, self.model, options)
+        if self.formulation.color_space == "cb":
+            return denoise_cb(batch, weight, self.formulation, options)
 
-        def solve(data: Tensor, model: Model) -> Tensor:
-            return minimiser(assemble(data, weight, model, name="image"), options, "image")
+        def solve(data: Tensor, formulation: Formulation) -> Tensor:
+            return minimiser(assemble(data, weight, formulation, name="image"), options, "image")
 
-        return in_color_space(solve, batch, self.model, options.data_range)
+        if self.formulation.color_space != "lab":
+            return solve(batch, self.formulation)
+        return in_color_space(solve, batch, self.formulation, options.data_range)

@@ -1,24 +1,29 @@
 """Inpainting."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing
 from ctv_torch.inputs.images import ImageT, UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.weights import Weight, batch_weight
+from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.mask import Mask, boolean_mask
+from ctv_torch.problem.energy import EXACT
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.colors import in_color_space
-from ctv_torch.solvers.assemble import Model, assemble
-from ctv_torch.solvers.coarse import EXACT
-from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.groups import Sizes
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.assemble import assemble
+from ctv_torch.solvers.driver import image_scale, minimiser
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 
 @runs_eagerly
@@ -28,7 +33,9 @@ def inpaint(
     weight: Weight = 0,
     *,
     norm: str | Norm = "s1",
-    fidelity: str = "l2",
+    regularizer: str | Regularizer = "tv",
+    terms: Sequence[Term] = (),
+    fidelity: str | Fidelity = "l2",
     operator: str | Operator = "gradient",
     beta: float = 0.0,
     color_space: str = "rgb",
@@ -52,23 +59,35 @@ def inpaint(
 
     The other arguments are those of `denoise`.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta)
+    formulation = Formulation(
+        norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
+    )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     given = UserImage(image, channel_axis, spatial_dims)
     mask = Mask(given.mask(boolean_mask(missing)))
     if color_space == "lab" and (mask.missing.any(1) != mask.missing.all(1)).any():
         raise ValueError("color_space='lab' needs all of a pixel's channels, so missing must be the same for each.")
-    weights = batch_weight(given.weight(weight), given.batch, given.batch.shape[2:])
-    exact = (weights == 0).flatten(1).all(1).reshape(-1, *[1] * (weights.ndim - 1))
+    formulation, weights = formulation.with_term_weights(given.batch_weight), given.batch_weight(weight)
+    exact = (weights == 0).flatten(1).all(1)
+    for term in formulation.arguments["terms"]:
+        exact = exact & (term.weight == 0).flatten(1).all(1)
+    exact = exact.reshape(-1, *[1] * (weights.ndim - 1))
 
-    def solve(data: Tensor, model: Model) -> Tensor:
+    def solve(data: Tensor, formulation: Formulation) -> Tensor:
         if not exact.any():
-            return minimiser(assemble(data, weights, model, mask, name="image"), options, "image")
+            return minimiser(assemble(data, weights, formulation, mask, name="image"), options, "image")
         # Where the known values are held, any positive weight has the same minimiser. This one suits the solver.
-        stand_in = Sizes.of(mask(data)).scale(data).nan_to_num(1, 1) if fidelity == "l2" else 1
-        trust = torch.where(exact, EXACT, 1).to(weights)
-        energy = assemble(data, torch.where(exact, stand_in, weights), model, mask, name="image", trust=trust)
-        return torch.where(exact & ~mask.missing, energy.clip(energy.data), minimiser(energy, options, "image"))
+        stand_in = image_scale(mask(data)).nan_to_num(1, 1) if formulation.fidelity._degree == 2 else 1
+        data_weight = torch.where(exact, EXACT, 1).to(weights)
+        energy = assemble(
+            data, torch.where(exact, stand_in, weights), formulation, mask, name="image", data_weight=data_weight
+        )
+        result = minimiser(energy, options, "image")
+        return (
+            torch.where(exact & ~mask.missing, energy.clip(energy.data), result)
+            if energy.fidelity._fits_data
+            else result
+        )
 
     rgb = mask(given.batch) if color_space == "lab" else given.batch
-    return given.restore(in_color_space(solve, rgb, model, data_range))
+    return given.restore(in_color_space(solve, rgb, formulation, data_range))

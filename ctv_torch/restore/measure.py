@@ -1,8 +1,10 @@
 """Numbers that describe an image."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
@@ -10,10 +12,14 @@ from ctv_torch.inputs.checks import Spacing, check_finite
 from ctv_torch.inputs.images import UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.noise import noise_levels
-from ctv_torch.inputs.weights import Weight, check_weight_values
+from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.table import get_norm
-from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators.base import Operator
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.solvers.assemble import assemble
+from ctv_torch.solvers.value import regularizer_value
 
 
 def total_variation(
@@ -21,21 +27,25 @@ def total_variation(
     weight: Weight = 1,
     *,
     norm: str | Norm = "s1",
+    regularizer: str | Regularizer = "tv",
+    terms: Sequence[Term] = (),
+    operator: str | Operator = "gradient",
     spatial_dims: int = 2,
     spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
 ) -> Any:
-    """Return `weight · norm(gradient(image))`: a scalar, or `(B,)` for a batch.
+    """Return the regulariser's value, by default `weight · norm(gradient(image))`: a scalar, or `(B,)` for a batch.
 
     The arguments are those of `denoise`. A tensor gives a differentiable tensor, and other images give NumPy values.
-    The result is float64 for a float64 image, and otherwise float32, since half precision couldn't hold it.
+    The result is float64 for a float64 image, and otherwise float32, since half precision couldn't hold it. The value
+    of TGV is a minimum, which is found by iterating to about four digits.
     """
+    formulation = Formulation(norm, "l2", operator, "rgb", None, spatial_dims, spacing, 0, regularizer, terms)
     given = UserImage(image, channel_axis, spatial_dims)
-    weights = given.weight(weight)
     check_finite("image", given.batch)
-    check_weight_values(weights)
-    values = get_norm(norm)(Gradient(spatial_dims=spatial_dims, spacing=spacing)(given.batch), weights)
-    return given.per_sample(values)
+    energy = assemble(given.batch, given.weight(weight), formulation.with_term_weights(given.batch_weight))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and given.differentiable):
+        return given.per_sample(regularizer_value(energy, given.batch))
 
 
 def estimate_noise(

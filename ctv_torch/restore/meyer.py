@@ -13,13 +13,14 @@ from ctv_torch.inputs.images import UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight
+from ctv_torch.methods.flat import mean_image
 from ctv_torch.norms.base import Norm
-from ctv_torch.norms.safe import inner
+from ctv_torch.pixelwise.safe import inner
+from ctv_torch.problem.formulation import Formulation
 from ctv_torch.restore.decompose import decompose
-from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser, warn_unconverged
-from ctv_torch.solvers.flat import mean_image
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 
 def project_g_ball(image: Tensor | np.ndarray | Image.Image, radius: Weight, **options: Any) -> Any:
@@ -46,17 +47,17 @@ def g_norm(
     It is small for oscillating patterns, and it is the least weight at which `denoise` returns a flat image. The result
     is never too large, and `tol` is an estimate of its relative error. The other arguments are those of `denoise`.
     """
-    model = Model(norm, spatial_dims=spatial_dims, spacing=spacing)
+    formulation = Formulation(norm, spatial_dims=spatial_dims, spacing=spacing)
     options = Options(tol=check_number("tol", tol, positive=True), max_iter=max_iter)
     given = UserImage(image, channel_axis, spatial_dims)
     check_finite("image", given.batch)
     centred = given.batch - mean_image(given.batch)
     with torch.no_grad():
-        witnesses = torch.cat([_witness(sample[None], model, options) for sample in centred])
+        witnesses = torch.cat([_witness(sample[None], formulation, options) for sample in centred])
     return given.per_sample(inner(witnesses, centred).flatten(1).sum(1))
 
 
-def _witness(image: Tensor, model: Model, options: Options) -> Tensor:
+def _witness(image: Tensor, formulation: Formulation, options: Options) -> Tensor:
     """An image of unit total variation whose product with this one is the greatest. That product is the G-norm.
 
     Denoising with a weight just below the norm leaves such a shape. Each result's product gives the next weight, which
@@ -67,11 +68,10 @@ def _witness(image: Tensor, model: Model, options: Options) -> Tensor:
     image = image / image.abs().amax()
     best, value, iterations, stalled, shape = image, 0.0, 50, 0, image
     while True:
-        energy = assemble(image, value, model)
         if value:
-            near = energy._replace(weight=energy.weight * (1 - min(math.sqrt(options.tol) / 2, 0.1)))
+            near = assemble(image, value * (1 - min(math.sqrt(options.tol) / 2, 0.1)), formulation)
             shape = minimiser(near, Options(tol=0, max_iter=iterations))
-        shape = shape / energy.norm(energy.operator(shape)).clamp_min(torch.finfo(energy.weight.dtype).tiny)
+        shape = shape / formulation.norm(formulation.gradient(shape)).clamp_min(torch.finfo(image.real.dtype).tiny)
         found = float(inner(shape, image).sum())
         gain = found / value - 1 if value else math.inf
         best, value = (shape, found) if gain > 0 else (best, value)

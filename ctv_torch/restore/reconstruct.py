@@ -7,15 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing, check_float_tensor
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.foreign import ForwardModel
-from ctv_torch.solvers.assemble import Model, assemble
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.terms import Term
+from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
-from ctv_torch.solvers.options import MAX_ITER, Options
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 
 @runs_eagerly
@@ -27,7 +31,9 @@ def reconstruct(
     shape: Sequence[int],
     dtype: torch.dtype | None = None,
     norm: str | Norm = "s1",
-    fidelity: str = "l2",
+    regularizer: str | Regularizer = "tv",
+    terms: Sequence[Term] = (),
+    fidelity: str | Fidelity = "l2",
     operator: str | Operator = "gradient",
     beta: float = 0.0,
     color_space: str = "rgb",
@@ -41,7 +47,7 @@ def reconstruct(
     backward: str = "implicit",
     backend: str = "auto",
 ) -> Any:
-    """Return the image of `shape` that minimises `fidelity(forward(u) − data) + weight · norm(operator(u))`.
+    """Return the image of `shape` that minimises `fidelity(forward(u), data) + weight · norm(operator(u))`.
 
     Args:
         data: The measurements `(B, ...)`, real or complex. A NumPy array gives a NumPy result.
@@ -54,11 +60,15 @@ def reconstruct(
 
     The other arguments are those of `denoise`. `color_space` can't be "lab" or "cb", in which `forward` isn't linear.
     """
-    model = Model(norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta).linear()
+    formulation = Formulation(
+        norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
+    ).linear()
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     measured = check_float_tensor("data", torch.from_numpy(np.array(data)) if isinstance(data, np.ndarray) else data)
     if not measured.numel():
         raise ValueError(f"data is empty: it has shape {tuple(measured.shape)}.")
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
-        image = minimiser(assemble(measured, weight, model, forward, shape, dtype), options).to(dtype or measured.dtype)
+        image = minimiser(assemble(measured, weight, formulation, forward, shape, dtype), options).to(
+            dtype or measured.dtype
+        )
     return image if isinstance(data, Tensor) else image.numpy()

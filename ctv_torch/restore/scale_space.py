@@ -1,6 +1,7 @@
 """The colour inverse scale space, Section 3.1 of Bresson and Chan."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,11 +14,11 @@ from ctv_torch.inputs.noise import noise_levels
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
-from ctv_torch.solvers.assemble import Model, assemble
-from ctv_torch.solvers.driver import ConvergenceWarning, minimiser
-from ctv_torch.solvers.groups import Sizes
-from ctv_torch.solvers.options import MAX_ITER, Options
-from ctv_torch.solvers.schemes import total
+from ctv_torch.pixelwise.safe import squared_lengths
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.solvers.assemble import assemble
+from ctv_torch.solvers.driver import ConvergenceWarning, image_scale, minimiser
+from ctv_torch.solvers.plan import MAX_ITER, Options
 
 _MOST_STEPS = 100
 
@@ -54,21 +55,21 @@ def inverse_scale_space(
 
     The other arguments are those of `denoise`. `color_space` is "rgb" or "opponent".
     """
-    model = Model(norm, "l2", operator, color_space, None, spatial_dims, spacing).linear()
+    formulation = Formulation(norm, "l2", operator, color_space, None, spatial_dims, spacing).linear()
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     given = UserImage(image, channel_axis, spatial_dims)
     data, weights = given.batch, given.weight(weight)
     check_finite("image", data)
-    energy = assemble(data, weights, model, name="image")
+    energy = assemble(data, weights, formulation, name="image")
     stop = _stopping_level(data, 0 if sigma is None and steps is not None else sigma)
     # Without noise, the images come no closer than the solver's own error.
-    stop = stop.maximum(2 * max(tol, 1e-5) * Sizes.of(data).scale(data))
+    stop = stop.maximum(2 * max(tol, 1e-5) * image_scale(data))
     images, added, done = list[Tensor](), torch.zeros_like(data), torch.zeros_like(stop, dtype=torch.bool)
     for _ in range(_MOST_STEPS if steps is None else check_count("steps", steps, minimum=1)):
-        smooth = minimiser(energy._replace(data=data + added), options, "image")
+        smooth = minimiser(replace(energy, data=data + added), options, "image")
         images.append(torch.where(done, images[-1], smooth) if images else smooth)
         added = added + data - smooth
-        if steps is None and (done := total(data - images[-1]) <= stop**2 * data.shape[1:].numel()).all():
+        if steps is None and (done := squared_lengths(data - images[-1]) <= stop**2 * data.shape[1:].numel()).all():
             break
     if steps is None and not done.all():
         message = f"{_MOST_STEPS} steps did not reach the noise level. Pass a smaller weight, or steps."

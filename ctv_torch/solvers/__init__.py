@@ -1,1 +1,1 @@
-"""The problem, the solvers' steps, the loop that runs them, and how to differentiate the result."""
+"""Solving an energy: the plan, the loop, and when to stop."""

@@ -1,13 +1,14 @@
-"""The one loop: it runs any solver on either back end and stops each sample on its own progress."""
+"""The one loop: it runs any method on any back end and stops each sample on its own progress."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ctv_torch.solvers.runs import Run
-
 FIRST_CHECK = 15
+#: `advance(first, stop, active)` iterates from `first` up to `stop` on the A samples where `active`. It returns
+#: `(A, 2)`: each one's duality gap, or NaN, and its Euclidean distance from the minimiser, bounded or estimated.
+Advance = Callable[[int, int, np.ndarray], np.ndarray]
 
 
 class Progress(NamedTuple):
@@ -20,7 +21,7 @@ class Progress(NamedTuple):
 
 
 def iterate(
-    runs: Sequence[tuple[np.ndarray, Run]],
+    runs: Sequence[tuple[np.ndarray, Advance]],
     allowed: np.ndarray,
     checks: np.ndarray,
     period: int | None,
@@ -37,9 +38,9 @@ def iterate(
     active, done = np.ones(len(allowed), bool), 0
     while True:
         stop = int(min(checks[active].min(), max_iter, done + 1 if watch else max_iter))
-        for index, run in runs:
+        for index, advance in runs:
             if (mine := active[index]).any():
-                reports[index[mine]] = run.advance(done, stop, mine)
+                reports[index[mine]] = advance(done, stop, mine)
         iterations, done = np.where(active, stop, iterations), stop
         progress = Progress(iterations, reports[:, 0].copy(), reports[:, 1].copy())
         if watch and done and watch(progress):
@@ -49,6 +50,16 @@ def iterate(
         if done == max_iter or not active.any():
             return progress
         checks = np.where(due, done + period if period else _next_checks(done, progress.distance, allowed), checks)
+
+
+def bound_from_gaps(gaps: np.ndarray) -> np.ndarray:
+    """From `Energy.gaps` to the duality gap and a bound on the distance from the minimiser u*, both as `(A, 2)`.
+
+    With v the best image for the dual variable, `‖image − u*‖² + ‖v − u*‖² ≤ 2 · gap`. That puts u* in a ball around
+    their midpoint, and the bound reaches to the far side of that ball.
+    """
+    slack, apart_squared = np.maximum(gaps, 0).T
+    return np.stack([slack + apart_squared / 2, np.sqrt(apart_squared) / 2 + np.sqrt(slack + apart_squared / 4)], 1)
 
 
 def _next_checks(done: int, distance: np.ndarray, allowed: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ SHARED = [
     ({"norm": "tv"}, ValueError, "norm must be one of .*'s1'"),
     ({"channel_axis": 3}, ValueError, "channel_axis=3 is out of range"),
     ({"channel_axis": "last"}, ValueError, "channel_axis must be"),
-    ({"spatial_dims": 4}, ValueError, "spatial_dims must be 1, 2 or 3"),
+    ({"spatial_dims": 5}, ValueError, "spatial_dims must be 1, 2, 3 or 4"),
     ({"spacing": 0}, ValueError, "spacing must be finite and positive"),
 ]
 SOLVING = [

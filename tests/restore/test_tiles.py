@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctv_torch as ctv
-from ctv_torch.restore.pieces.geometry import plan
-from ctv_torch.restore.pieces.variational import Variational
+from ctv_torch.restore.variational import Variational
+from ctv_torch.tiling.geometry import plan
 from tests.helpers import perturbed, photograph, rms
 
 NOISY = photograph(400, 340, noise=0.1).clamp(0, 1)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ctv_torch import catalogue
 from ctv_torch.cli.shared.terminal import CommandError
 from ctv_torch.inputs.sizes import DEFAULT_MEMORY, MAX_PIXELS, check_memory
 from ctv_torch.norms.names import ALIASES, NORMS
@@ -34,6 +35,39 @@ count = _number(int, lambda x: 0 < x < 2**31, "a positive whole number")
 index = _number(int, lambda x: 0 <= x < 2**31, "a whole number that is not negative")
 _memory = _number(check_memory, lambda x: x > 0, "a size, such as 2G or 500M")
 _pixels = _number(float, lambda x: x > 0, "a positive number, such as 1e10")
+
+
+def _part(table: dict[str, catalogue.Entry]) -> Callable[[str], tuple[str, tuple[float, ...]]]:
+    """Parses `NAME`, or `NAME:NUMBER` for a part whose class takes a number."""
+    offered = {name: entry for name, entry in table.items() if entry.purpose}
+
+    def parse(text: str) -> tuple[str, tuple[float, ...]]:
+        name, colon, number = text.partition(":")
+        if name not in offered:
+            raise argparse.ArgumentTypeError(f"invalid choice: {name!r} (choose from {', '.join(offered)})")
+        if colon and not offered[name].argument:
+            raise argparse.ArgumentTypeError(f"{name} takes no number after a colon")
+        try:
+            return name, (non_negative(number),) if colon else ()
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentTypeError(f"the {offered[name].argument} of {name} {error}") from None
+
+    return parse
+
+
+def _choices(table: dict[str, catalogue.Entry]) -> str:
+    return ", ".join(
+        f"{name}{f'[:{x.argument.upper()}]' if x.argument else ''} {x.purpose}"
+        for name, x in table.items()
+        if x.purpose
+    )
+
+
+def _term(text: str) -> tuple[float, str]:
+    norm, colon, weight = text.partition(":")
+    if norm not in NORM_NAMES or not colon:
+        raise argparse.ArgumentTypeError(f"must be a norm and a weight, such as linf11:0.05, not {text!r}")
+    return non_negative(weight), norm
 
 
 def command(commands: Any, name: str, summary: str, description: str, *examples: str) -> Any:
@@ -81,10 +115,15 @@ def add_weight(parser: Any, words: str, default: float | None = None) -> None:
     parser.add_argument("--tol", metavar="T", type=positive, help="the RMS error, over the range (default: 0.001)")
 
 
-def add_fidelity(parser: Any) -> None:
-    """The kind of noise and the colour space."""
-    noise = "l2 for grain, l1 for specks in single channels, l21 for specks in whole pixels (default: l2)"
-    parser.add_argument("--fidelity", metavar="F", choices=("l2", "l1", "l21"), help=noise)
+def add_parts(parser: Any) -> None:
+    """The kind of noise, the kind of regulariser and the colour space."""
+    noise, shapes = _choices(catalogue.FIDELITIES), _choices(catalogue.REGULARIZERS)
+    parser.add_argument("--fidelity", metavar="F", type=_part(catalogue.FIDELITIES), help=f"{noise} (default: l2)")
+    parser.add_argument(
+        "--regularizer", metavar="R", type=_part(catalogue.REGULARIZERS), help=f"{shapes} (default: tv)"
+    )
+    words = "add a further norm with its own weight, such as linf11:0.05; may be repeated"
+    parser.add_argument("--term", metavar="NORM:W", type=_term, action="append", help=words)
     spaces = "for RGB files: rgb, opponent (the best for photographs) or lab (default: rgb)"
     parser.add_argument("--color-space", metavar="C", choices=("rgb", "opponent", "lab"), help=spaces)
 
@@ -92,17 +131,19 @@ def add_fidelity(parser: Any) -> None:
 def add_stack(parser: Any, default: str = "3 if the file says that its pages are depth") -> None:
     """How the pages of a stack are related."""
     group = parser.add_argument_group("stacks")
-    words = f"2 takes each page alone, and 3 the stack as a volume (default: {default})"
-    group.add_argument("--spatial-dims", metavar="N", type=int, choices=(2, 3), help=words)
+    words = f"2 takes each page alone, 3 the stack as a volume, and 4 a series of volumes as one (default: {default})"
+    group.add_argument("--spatial-dims", metavar="N", type=int, choices=(2, 3, 4), help=words)
     words = "a voxel's size, in any unit (default: from the file)"
     group.add_argument("--spacing", metavar=("Z", "Y", "X"), type=positive, nargs=3, help=words)
+    words = "with --spatial-dims 4: how far apart the volumes count, in pixels across (default: 1)"
+    group.add_argument("--time-spacing", metavar="T", type=positive, help=words)
 
 
 def add_strength(parser: Any, models: str) -> None:
     """The flags of denoising and deblurring: a weight and a norm, or else a model and a noise level."""
     automatic = "with white as 1 (default: chosen from the noise in each file)"
     add_weight(parser, f"larger is smoother, {automatic}")
-    add_fidelity(parser)
+    add_parts(parser)
     parser.add_argument("--model", metavar="M", help=f"{models}, in place of a weight and norm")
     parser.add_argument("--sigma", metavar="S", type=non_negative, help=f"the noise level for a model, {automatic}")
     add_memory(parser)
@@ -112,8 +153,18 @@ def check_strength(options: argparse.Namespace) -> None:
     """Refuse flags of `add_strength` and `add_stack` that contradict each other."""
     if options.model is None and options.sigma is not None:
         raise CommandError("--sigma is the noise level for a model. Pass --model too, or --weight")
-    settings = (options.weight, options.norm, options.tol, options.fidelity, options.color_space)
+    settings = (
+        options.weight,
+        options.norm,
+        options.tol,
+        options.fidelity,
+        options.color_space,
+        options.regularizer,
+        options.term,
+    )
     if options.model is not None and any(value is not None for value in settings):
         raise CommandError("a model has its own weight, norm and fidelity. Pass --sigma to set its strength")
-    if options.model is not None and (options.spatial_dims == 3 or options.spacing):
+    if options.term and options.weight is None:
+        raise CommandError("no weight can be chosen automatically with --term. Pass --weight too")
+    if options.model is not None and ((options.spatial_dims or 2) > 2 or options.spacing or options.time_spacing):
         raise CommandError("a model takes each page alone, so --spatial-dims 3 and --spacing are not for it")

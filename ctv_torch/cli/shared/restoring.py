@@ -8,21 +8,20 @@ from typing import Any
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.cli.shared import gaps
+from ctv_torch.cli.shared import gaps, parts
 from ctv_torch.cli.shared.files import Outcome, Work
 from ctv_torch.cli.shared.stacks import Stack
 from ctv_torch.cli.shared.terminal import CommandError
 from ctv_torch.inputs.images import ImageView
-from ctv_torch.restore.pieces.task import Task
-from ctv_torch.restore.pieces.tiled import Tiler
-from ctv_torch.solvers.assemble import Model
-from ctv_torch.solvers.options import Options
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.solvers.plan import Options
+from ctv_torch.tiling.task import Task
+from ctv_torch.tiling.tiled import Tiler
 
 
-def problem_of(stack: Stack, options: argparse.Namespace) -> tuple[Model, Options]:
-    """The model and the solver's options that the flags describe."""
-    model = Model(options.norm or "s1", options.fidelity or "l2", color_space=stack.color_space(), **stack.grid())
-    return model, Options(tol=options.tol or Options.tol)
+def problem_of(stack: Stack, options: argparse.Namespace) -> tuple[Formulation, Options]:
+    """The formulation and the solver's options that the flags describe."""
+    return Formulation(**parts.arguments(stack, options)), Options(tol=options.tol or Options.tol)
 
 
 def restore(task: Task, stack: Stack, work: Work, options: argparse.Namespace) -> Outcome:
@@ -46,7 +45,11 @@ def restore(task: Task, stack: Stack, work: Work, options: argparse.Namespace) -
     if pixels is not stack.picture.pixels:
         gaps.reopen(result, stack.picture)
     facts = {"model" if options.model else "norm": method, name: strength, **stack.grid()}
-    return Outcome([replace(stack.picture, pixels=result)], f"{method}, {name} {strength:.3g}{stack.words()}", facts)
+    return Outcome(
+        [replace(stack.picture, pixels=result)],
+        f"{options.model or parts.words(options)}, {name} {strength:.3g}{stack.words()}",
+        facts,
+    )
 
 
 def load_model(name: str, device: str | None, *, deblurs: bool | None = None) -> Any:

@@ -11,7 +11,6 @@ from ctv_torch.cli.shared.files import Work
 from ctv_torch.inputs.images import ImageView
 from ctv_torch.io.depth import is_wide_integer
 from ctv_torch.io.picture import Picture
-from ctv_torch.kernels.names import has_kernel
 
 
 class Stack:
@@ -24,11 +23,22 @@ class Stack:
         self.dims = getattr(options, "spatial_dims", None) or dims or (3 if "Z" in pages or spacing else 2)
         if self.dims == 3 and not pages:
             raise ValueError("the file holds one image, so it is not a volume")
-        self._depth_axis = pages.index("Z") if "Z" in pages else len(pages) - 1
+        if self.dims == 4 and len(pages) < 2:
+            raise ValueError("the file has fewer than two axes of pages, so it is not a series of volumes")
+        time_spacing = getattr(options, "time_spacing", None)
+        if time_spacing and self.dims != 4:
+            raise ValueError("--time-spacing is for a series of volumes. Pass --spatial-dims 4 too")
+        depth = pages.index("Z") if "Z" in pages else len(pages) - 1
+        others = [axis for axis in range(len(pages)) if axis != depth]
+        time = [axis for axis in others if pages[axis] == "T"] or others[-1:]
+        #: The axes of pages that are spatial axes.
+        self._joined = {2: [], 3: [depth], 4: [*time, depth]}[self.dims]
         across = picture.spacing.get("X", 1)
         sizes = spacing or [picture.spacing.get(axis, across) for axis in "ZYX"]
         #: In pixels across, so that a weight means the same in any unit.
-        self.spacing = tuple(size / sizes[2] for size in sizes) if self.dims == 3 else None
+        self.spacing = (
+            (time_spacing or 1.0, *[size / sizes[2] for size in sizes])[-self.dims :] if self.dims > 2 else None
+        )
         self.count = math.prod(self._ordered(picture.pixels).shape[: -1 - self.dims])
         if is_wide_integer(picture.pixels.dtype):
             raise TypeError(
@@ -43,9 +53,7 @@ class Stack:
 
     def warn_if_slow(self, work: Work) -> None:
         """Say so before the wait, if the default norm lacks a kernel for this picture."""
-        if not (
-            self._options.norm or self._options.device or has_kernel("s1", self.dims, self.picture.pixels.shape[-1])
-        ):
+        if not (self._options.norm or self._options.device) and self.dims == 3 and self.picture.pixels.shape[-1] > 1:
             work.note(f"{work.job.source}: s1 is slow on a volume with several channels. --norm l221 is far faster")
 
     def grid(self) -> dict[str, Any]:
@@ -54,11 +62,12 @@ class Stack:
 
     def words(self) -> str:
         """What to add to a result's description."""
-        return f", a volume with spacing {' '.join(f'{x:.3g}' for x in self.spacing)}" if self.spacing else ""
+        kind = "a volume" if self.dims == 3 else "a series of volumes"
+        return f", {kind} with spacing {' '.join(f'{x:.3g}' for x in self.spacing)}" if self.spacing else ""
 
     def color_space(self) -> str:
         """That of the flag, for a picture that is RGB."""
         return (self._options.color_space or "rgb") if self.picture.colors == "rgb" else "rgb"
 
     def _ordered(self, pixels: np.ndarray) -> np.ndarray:
-        return np.moveaxis(pixels, self._depth_axis, -4) if self.dims == 3 else pixels
+        return np.moveaxis(pixels, self._joined, range(-3 - len(self._joined), -3))

@@ -1,0 +1,89 @@
+"""What every back end offers."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ctv_torch.methods.base import Method, Start, State
+from ctv_torch.problem.energy import Energy
+
+
+class Segment(NamedTuple):
+    """Some iterations: a row of `sizes` for each, on the samples where `active`, and with any `balance` `(B,)`."""
+
+    sizes: Tensor
+    active: np.ndarray
+    balance: np.ndarray | None = None
+
+
+class Measures(NamedTuple):
+    """What a segment ended with, for each of its A active samples."""
+
+    #: The two parts of `Energy.gaps` as `(A, 2)`, if they bound the error of the method's image.
+    gaps: np.ndarray | None
+    #: The last iteration's `Residuals` as `(3, A)`, if there was one and the segment has a balance.
+    residuals: np.ndarray | None = None
+
+
+class Run(Protocol):
+    """An iteration in progress, without gradients."""
+
+    method: Method
+
+    def advance(self, segment: Segment) -> Measures:
+        """Iterate. The first segment must cover every sample."""
+
+    def state(self) -> State:
+        """Where it stands. The caller must not change the tensors."""
+
+    def image(self) -> Tensor:
+        """The result so far, in a tensor of its own that is laid out like the energy's image."""
+
+
+class Backend(ABC):
+    """The reasons that it gives follow its name in a message."""
+
+    name: ClassVar[str]
+    #: Whether it is faster on data in planar order.
+    wants_contiguous = False
+
+    def refusal(self, energy: Energy) -> str | None:
+        """Why it can do nothing for this energy, if so."""
+        return None
+
+    def shortfall(self, kind: type[Method], energy: Energy) -> str | None:
+        """Why it leaves a part of each step to tensor operations, if so."""
+        return None
+
+    def failure(self, energy: Energy) -> str | None:
+        """Why it doesn't work on this machine, if so."""
+        return None
+
+    @abstractmethod
+    def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:
+        """A run from `at`. `scale` and `peaks` are each sample's range and largest magnitude."""
+
+    @abstractmethod
+    def iterate(self, method: Method, sizes: Tensor, *, whole_state: bool) -> State:
+        """The state after one iteration for each row of `sizes`. Without `whole_state`, only its image is needed."""
+
+    def differentiates(self, kind: type[Method], energy: Energy) -> bool:
+        """Whether it has backward passes of its own for a problem that it has no shortfall on."""
+        return False
+
+    def unrolled_gradients(
+        self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Pull `gradient` back through `iterate`: to the data, the weight and, if wanted, the method's `recurrence`."""
+        raise NotImplementedError
+
+    def implicit_gradients(self, method: Method, sizes: Tensor, at: Start, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Pull `gradient` back through the minimiser `at`, to the data and the weight, by the linearised `method`."""
+        raise NotImplementedError
+
+
+def per_sample(values: np.ndarray, like: Tensor) -> Tensor:
+    """`(B,)` values as a real tensor `(B, 1, ...)` that goes with `like`."""
+    return like.real.new_tensor(values).reshape(-1, *[1] * (like.ndim - 1))

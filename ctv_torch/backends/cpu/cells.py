@@ -1,0 +1,202 @@
+"""A row function's view of memory: its arguments, its cells and their neighbours."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from ctv_torch.backends.cpu import records
+from ctv_torch.backends.cpu.lanes import INDEX, INT32, Lanes, LoopedChannels
+from ctv_torch.backends.cpu.variant import Slots, Variant, jacobian_slots, state_slots, tape_slots
+from ctv_torch.pixelwise.channels import Channels, Components, Index
+from ctv_torch.pixelwise.values import Condition, Value
+
+_POINTER, _DOUBLE = ir.PointerType(), ir.DoubleType()
+_RECORDS: dict[str, np.dtype] = {"job": records.JOB, "plane": records.PLANE, "stage": records.STAGE}
+_TAPE_LEAD_BYTES = 2048
+
+
+class Row:
+    """A row function that is being written. Its signature is `records.ROW_POINTERS`, then `records.ROW_COUNTS`."""
+
+    def __init__(self, module: ir.Module, name: str, variant: Variant, adjoint: bool) -> None:
+        types = [_POINTER] * len(records.ROW_POINTERS) + [INDEX] * len(records.ROW_COUNTS)
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), types), name)
+        function.attributes.add("nounwind")
+        self.arguments = dict(zip(records.ROW_POINTERS + records.ROW_COUNTS, function.args, strict=True))
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        self.lanes, self.vector_bytes = (
+            Lanes(self.builder, variant.itemsize, variant.lanes),
+            variant.itemsize * variant.lanes,
+        )
+        self.variant, self.slots = variant, state_slots(variant, adjoint)
+        self.channel_count: Index = variant.channels or self.read("job", "channels")
+        self.inverse_spacing = [self.number("job", f"inverse_spacing_{axis}") for axis in range(variant.dims)]
+        #: Each penalty's weight, unless that is a map, and the parameter of its function.
+        self.weights, self.parameters = self.numbers("weight"), self.numbers("parameter")
+        table = ir.ArrayType(ir.IntType(8 * variant.itemsize), 2 * variant.lanes)
+        self.lane_flags = ir.GlobalVariable(module, table, "lane_flags")
+        self.lane_flags.initializer = table([-1] * variant.lanes + [0] * variant.lanes)
+        self.lane_flags.linkage, self.lane_flags.global_constant = "private", True
+
+    def read(self, record: str, name: str) -> ir.Value:
+        """A member of the job, plane or stage."""
+        members = _RECORDS[record].fields
+        assert members
+        dtype, offset = members[name][:2]
+        return self.builder.load(
+            self.offset(self.arguments[record], offset), typ=INDEX if dtype.kind == "i" else _DOUBLE
+        )
+
+    def number(self, record: str, name: str) -> Value:
+        """A float member of the job, plane or stage, in every lane."""
+        return self.lanes.value(self.lanes.spread(self.builder.fptrunc(self.read(record, name), self.lanes.scalar)))
+
+    def numbers(self, name: str) -> list[Value]:
+        """A float that the plane has for each penalty."""
+        return [self.number("plane", f"{name}_{number}") for number in range(len(self.variant.penalties))]
+
+    def offset(self, pointer: ir.Value, *factors: Index) -> ir.Value:
+        """`pointer` plus as many bytes as the product of `factors`."""
+        product = INDEX(1)
+        for factor in factors:
+            product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
+        return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+
+    def channels(self) -> Channels[Index]:
+        """The channels' numbers."""
+        return (Channels if self.variant.channels else LoopedChannels)(self.lanes, self.channel_count, lambda c: c)
+
+    def for_each_cell(self, body: Callable[["Pixels"], Sequence[Value]], sums: int = 0) -> None:
+        """Finish the function with a loop over the row. What `body` returns for owned pixels goes into the sums."""
+        builder, lanes, entry = self.builder, self.lanes, self.builder.block
+        blank = builder.inttoptr(self.read("job", "blank_row"), _POINTER)
+
+        def turn(number: ir.Value, totals: list[Value]) -> tuple[list[Value], ir.Value]:
+            left = builder.phi(_POINTER)
+            pixels = Pixels(self, number, left)
+            terms = zip(totals, body(pixels), strict=True)
+            totals = [total + pixels.owned.choose(term) for total, term in terms]
+            left.add_incoming(blank, entry)  # Nothing flows into the first column.
+            left.add_incoming(pixels.here.pointer, builder.block)
+            return totals, builder.icmp_signed(
+                "<", builder.add(pixels.start, INDEX(lanes.count)), self.arguments["width"]
+            )
+
+        for place, total in enumerate(lanes.loop([lanes.constant(0)] * sums, turn)):
+            pointer = self.offset(self.arguments["sums"], 8 * place)
+            builder.store(builder.fadd(builder.load(pointer, typ=_DOUBLE), lanes.total(total)), pointer)
+        builder.ret_void()
+
+
+class Cell:
+    """One cell in memory, indexed by a slot's name and a channel."""
+
+    def __init__(self, row: Row, slots: Slots, pointer: ir.Value) -> None:
+        self.row, self.slots, self.pointer = row, slots, pointer
+
+    def moved(self, cells: Index) -> "Cell":
+        """The cell that lies `cells` further along the row."""
+        row, size = self.row, self.row.vector_bytes
+        pointer = row.offset(self.pointer, cells, len(self.slots.shared) * size)
+        return Cell(row, self.slots, row.offset(pointer, cells, row.channel_count, len(self.slots.own) * size))
+
+    def get(self, name: str, channel: Index = 0) -> Value:
+        """Load a slot."""
+        lanes = self.row.lanes
+        return lanes.value(lanes.builder.load(self.address(name, channel), typ=lanes.vector, align=32))
+
+    def set(self, name: str, channel: Index, value: Value) -> None:
+        """Store a slot."""
+        self.row.builder.store(value.raw, self.address(name, channel), align=32)
+
+    def get_components(self, name: str, channel: Index, penalty: int = 0) -> Components:
+        """Load what has a component for each entry of a penalty."""
+        return Components(self.get(slot, channel) for slot in jacobian_slots(self.row.variant, name, penalty))
+
+    def set_components(self, name: str, channel: Index, value: Components, penalty: int = 0) -> None:
+        """Store what has a component for each entry of a penalty."""
+        for slot, component in zip(jacobian_slots(self.row.variant, name, penalty), value, strict=True):
+            self.set(slot, channel, component)
+
+    def address(self, name: str, channel: Index) -> ir.Value:
+        """Where a slot is."""
+        (shared, own), size = self.slots, self.row.vector_bytes
+        if name in shared:
+            return self.row.offset(self.pointer, shared.index(name) * size)
+        return self.row.offset(
+            self.row.offset(self.pointer, channel, len(own) * size), (len(shared) + own.index(name)) * size
+        )
+
+
+class Pixels:
+    """One vector of pixels in the row, and their neighbours. The row runs along the last axis."""
+
+    def __init__(self, row: Row, number: ir.Value, left: ir.Value) -> None:
+        self.row, self.lanes, arguments = row, row.lanes, row.arguments
+        self.number, self.start = number, row.builder.mul(number, INDEX(row.lanes.count))
+
+        def cell(name: str) -> Cell:
+            return Cell(row, row.slots, arguments[name]).moved(number)
+
+        self.here, self._last_axis = cell("here"), row.variant.dims - 1
+        self._earlier, self._later = [cell("above"), cell("behind")], [cell("below"), cell("beyond")]
+        self._left = Cell(row, row.slots, left)
+        self.tape = Cell(row, tape_slots(row.variant), arguments["side"]).moved(number)
+        self.exists = self._before(arguments["width"])
+        self.owned = ~self._before(arguments["first"]) & self._before(arguments["last"])
+
+    def weight(self, penalty: int = 0) -> Value:
+        """A penalty's weight at these pixels."""
+        is_map = self.row.variant.penalties[penalty].weight_map
+        return self.here.get(f"weight_{penalty}") if is_map else self.row.weights[penalty]
+
+    def following(self, value: Callable[[Cell], Value], axis: int) -> Value:
+        """`value(cell)` at the next pixel along an axis. A last row is its own neighbour; a last column has junk."""
+        if axis < self._last_axis:
+            return value(self._later[axis])
+        return self._window(value(self.here), value(self.here.moved(1)), 1)
+
+    def preceding(self, slot: str, channel: Index, here: Value, axis: int) -> Value:
+        """A slot at the pixel before along an axis, or zero if there is none. Its new value at these is `here`."""
+        if axis < self._last_axis:
+            return self._earlier[axis].get(slot, channel)
+        return self._window(self._left.get(slot, channel), here, self.lanes.count - 1)
+
+    def outside_margin(self, axis: int, margin: int) -> Condition:
+        """The pixels that have at least `margin` others after them along an axis."""
+        builder, arguments = self.row.builder, self.row.arguments
+        if axis == self._last_axis:
+            return self._before(builder.sub(arguments["width"], INDEX(margin)))
+        remaining = arguments[("levels_after", "rows_after")[axis]]
+        return self._before(
+            builder.select(builder.icmp_signed(">=", remaining, INDEX(margin)), arguments["width"], INDEX(0))
+        )
+
+    def prefetch(self, channel: Index) -> None:
+        """Start to fetch a share of the row that enters the sweep next."""
+        row, size = self.row, self.row.vector_bytes
+        pointer = row.offset(row.arguments["upcoming"], self.number, row.channel_count, size)
+        self._fetch(row.offset(pointer, channel, size), size)
+
+    def prefetch_tape(self, channel: Index) -> None:
+        """Start to fetch the tape a few cells on. A sweep reads too many tapes at once for the processor to follow."""
+        first = self.tape.address(self.tape.slots.own[0], channel)
+        self._fetch(self.row.offset(first, _TAPE_LEAD_BYTES), len(self.tape.slots.own) * self.row.vector_bytes)
+
+    def _fetch(self, pointer: ir.Value, size: int) -> None:
+        for line in range(0, size, 64):
+            address = self.row.offset(pointer, line)
+            self.lanes.call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
+
+    def _window(self, left: Value, right: Value, start: int) -> Value:
+        return self.lanes.value(self.lanes.shuffle(left.raw, right.raw, range(start, start + self.lanes.count)))
+
+    def _before(self, limit: ir.Value) -> Condition:
+        """The lanes whose column is less than `limit`. Loading this from a table spares the busy vector units."""
+        builder, lanes = self.row.builder, self.lanes
+        remaining = lanes.call("llvm.smax.i64", INDEX, builder.sub(limit, self.start), INDEX(0))
+        skipped = builder.sub(INDEX(lanes.count), lanes.call("llvm.smin.i64", INDEX, remaining, INDEX(lanes.count)))
+        flags = ir.VectorType(self.row.lane_flags.value_type.element, lanes.count)
+        window = builder.load(self.row.offset(self.row.lane_flags, skipped, lanes.itemsize), typ=flags, align=1)
+        return Condition(lanes, builder.icmp_signed("<", window, flags(None)))

@@ -1,0 +1,85 @@
+"""The few machine operations that the sweeps need and Numba lacks. Addresses are plain integers."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ctv_torch.backends.cpu import records
+from ctv_torch.backends.cpu.host import is_x86
+
+_BYTES, _INT32 = ir.IntType(8).as_pointer(), ir.IntType(32)
+_FLUSH_TO_ZERO = 0x8040
+
+
+def _record_at(dtype: Any) -> Callable[[int], Any]:
+    @intrinsic
+    def record_at(_: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+        return from_dtype(dtype)(types.int64), emit
+
+    return record_at
+
+
+job_at, plane_at, stage_at = map(_record_at, (records.JOB, records.PLANE, records.STAGE))
+
+
+def _operation(result: Any, count: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Make `emit(builder, *integers)` callable from a kernel, with its integers in one tuple."""
+
+    def wrap(emit: Callable[..., Any]) -> Callable[..., Any]:
+        @intrinsic
+        def operation(_: Any, integers: Any) -> Any:
+            def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+                return emit(builder, *cgutils.unpack_tuple(builder, arguments[0])) or context.get_dummy_value()
+
+            return result(types.UniTuple(types.int64, count)), lower
+
+        return operation
+
+    return wrap
+
+
+@_operation(types.int64, 1)
+def claim(builder: Any, counter: Any) -> Any:
+    """Add one to the integer at `counter`, atomically, and return what it was."""
+    return builder.atomic_rmw("add", builder.inttoptr(counter, counter.type.as_pointer()), counter.type(1), "monotonic")
+
+
+@_operation(types.void, 3)
+def copy_bytes(builder: Any, target: Any, source: Any, size: Any) -> None:
+    """Copy `size` bytes."""
+    cgutils.raw_memcpy(builder, builder.inttoptr(target, _BYTES), builder.inttoptr(source, _BYTES), size, 1)
+
+
+@_operation(types.void, 1 + len(records.ROW_POINTERS + records.ROW_COUNTS))
+def call_row(builder: Any, function: Any, *arguments: Any) -> None:
+    """Call the row function at the address `function`."""
+    signature = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(function, signature.as_pointer()), arguments)
+
+
+@_operation(types.int64, 1)
+def swap_float_mode(builder: Any, mode: Any) -> Any:
+    """Set this thread's floating-point mode and return the old one. A negative mode means: flush denormals to zero.
+
+    Denormals appear where an iteration has converged, and many x86 processors take a hundred cycles over each.
+    """
+    if not is_x86():
+        return mode
+    slot = cgutils.alloca_once(builder, _INT32)
+
+    def transfer(name: str) -> None:
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [_BYTES]), name)
+        builder.call(function, [builder.bitcast(slot, _BYTES)])
+
+    transfer("llvm.x86.sse.stmxcsr")
+    old, flush = builder.load(slot), builder.icmp_signed("<", mode, mode.type(0))
+    builder.store(builder.select(flush, builder.or_(old, _INT32(_FLUSH_TO_ZERO)), builder.trunc(mode, _INT32)), slot)
+    transfer("llvm.x86.sse.ldmxcsr")
+    return builder.zext(old, mode.type)

@@ -1,0 +1,143 @@
+"""Per-pixel formulas as LLVM instructions on SIMD vectors, with one pixel in each lane.
+
+Left to itself, LLVM vectorises few of the projections, and which ones changes between versions. Code that is written
+this way is vectorised by construction, on any processor.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from ctv_torch.backends.cpu.host import has_avx512
+from ctv_torch.pixelwise.channels import Channels, Combine, Index, T, U
+from ctv_torch.pixelwise.values import Condition, Target, Value
+
+INDEX, INT32 = ir.IntType(64), ir.IntType(32)
+_FUSED = {"+": "fadd", "-": "fsub", "*": "fmul"}
+_ESTIMATES = {"inverse": "rcp14", "inverse_root": "rsqrt14"}
+
+
+class Lanes(Target):
+    """A function that is being written, and the type of its vectors."""
+
+    def __init__(self, builder: ir.IRBuilder, itemsize: int, count: int) -> None:
+        self.builder, self.itemsize, self.count = builder, itemsize, count
+        self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
+        self.vector = ir.VectorType(self.scalar, count)
+        self.suffix = f"v{count}f{8 * itemsize}"
+        self.epsilon = float(np.finfo(f"f{itemsize}").eps)
+        self.has_estimates = itemsize == 4 and has_avx512()
+
+    def literal(self, number: float) -> ir.Value:
+        return ir.Constant(self.vector, [number] * self.count)
+
+    def arithmetic(self, operator: str, left: ir.Value, right: ir.Value) -> ir.Value:
+        if operator in _FUSED:
+            return getattr(self.builder, _FUSED[operator])(left, right, flags=("contract",))
+        if operator in ("/", "&"):
+            return (self.builder.fdiv if operator == "/" else self.builder.and_)(left, right)
+        return self.builder.fcmp_ordered(operator, left, right)
+
+    def function(self, name: str, argument: ir.Value) -> ir.Value:
+        if name in ("negate", "not"):
+            return (self.builder.fneg if name == "negate" else self.builder.not_)(argument)
+        return self.call(f"llvm.{'fabs' if name == 'abs' else name}.{self.suffix}", self.vector, argument)
+
+    def select(self, mask: ir.Value, yes: ir.Value, no: ir.Value) -> ir.Value:
+        return self.builder.select(mask, yes, no)
+
+    def times_sign(self, raw: ir.Value, other: ir.Value) -> ir.Value:
+        builder, bits = self.builder, 8 * self.itemsize
+        integers = ir.VectorType(ir.IntType(bits), self.count)
+        sign = builder.and_(builder.bitcast(other, integers), integers([1 << (bits - 1)] * self.count))
+        return builder.bitcast(builder.xor(builder.bitcast(raw, integers), sign), self.vector)
+
+    def estimate(self, name: str, raw: ir.Value) -> ir.Value:
+        """An AVX-512 estimate, of one register or of each of two."""
+        parts, intrinsic = [], f"llvm.x86.avx512.{_ESTIMATES[name]}.ps.512"
+        for start in range(0, self.count, 16):
+            part = self.shuffle(raw, raw, range(start, start + 16))
+            parts.append(self.call(intrinsic, part.type, part, part, ir.IntType(16)(-1)))
+        return self.shuffle(parts[0], parts[-1], range(self.count))
+
+    def repeat(
+        self, initial: Sequence[Value], body: Callable[[list[Value]], tuple[Sequence[Value], Condition]], most: int
+    ) -> Sequence[Value]:
+        def turn(number: ir.Value, values: list[Value]) -> tuple[Sequence[Value], ir.Value]:
+            updated, unsettled = body(values)
+            some = self.call(f"llvm.vector.reduce.or.v{self.count}i1", ir.IntType(1), unsettled.raw)
+            return updated, self.builder.and_(some, self.builder.icmp_signed("<", number, INDEX(most - 1)))
+
+        return self.loop(initial, turn)
+
+    def loop(
+        self, initial: Sequence[Value], body: Callable[[ir.Value, list[Value]], tuple[Sequence[Value], ir.Value]]
+    ) -> Sequence[Value]:
+        """Run `values, again = body(turn, values)` at least once, counting turns from 0, and return the values."""
+        builder, before = self.builder, self.builder.block
+        loop, after = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(loop)
+        builder.position_at_end(loop)
+        turn = builder.phi(INDEX)
+        carried = [
+            self.value(builder.phi(self.vector), value.tangent and self.value(builder.phi(self.vector)))
+            for value in initial
+        ]
+        updated, again = body(turn, carried)
+        turn.add_incoming(INDEX(0), before)
+        turn.add_incoming(builder.add(turn, INDEX(1)), builder.block)
+        for block, values in ((before, initial), (builder.block, updated)):
+            for variable, value in zip(carried, values, strict=True):
+                variable.raw.add_incoming(value.raw, block)
+                if variable.tangent:
+                    variable.tangent.raw.add_incoming(value.derivative().raw, block)
+        builder.cbranch(again, loop, after)
+        builder.position_at_end(after)
+        return updated
+
+    def spread(self, scalar: ir.Value) -> ir.Value:
+        """A vector with `scalar` in every lane."""
+        empty = ir.Constant(ir.VectorType(scalar.type, self.count), None)
+        first = self.builder.insert_element(empty, scalar, INT32(0))
+        return self.shuffle(first, first, [0] * self.count)
+
+    def shuffle(self, left: ir.Value, right: ir.Value, picks: Sequence[int]) -> ir.Value:
+        """Pick lanes from `left` followed by `right`."""
+        return self.builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(picks)), list(picks)))
+
+    def total(self, value: Value) -> ir.Value:
+        """The sum of the lanes, as a double."""
+        name = f"llvm.vector.reduce.fadd.{self.suffix}"
+        total = self.call(name, self.scalar, self.scalar(0), value.raw, flags=("reassoc",))
+        return self.builder.fpext(total, ir.DoubleType())
+
+    def call(self, name: str, result: ir.Type, *arguments: ir.Value, flags: tuple[str, ...] = ()) -> ir.Value:
+        """Call an LLVM intrinsic."""
+        module = self.builder.module
+        signature = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, arguments, fastmath=flags)
+
+
+class LoopedChannels(Channels[T]):
+    """Channels whose `count` is known only at run time.
+
+    Each sum or maximum becomes a loop that computes its terms on the way, so one compiled function serves every count
+    above one, and needs no scratch memory.
+    """
+
+    target: Lanes
+
+    def over(self, value: Callable[[Index], U]) -> Channels[U]:
+        return LoopedChannels(self.target, self.count, value)
+
+    def fold(self, terms: Callable[[T], Sequence[Value]], combine: Combine = Value.__add__) -> Sequence[Value]:
+        builder = self.target.builder
+
+        def turn(done: ir.Value, totals: list[Value]) -> tuple[list[Value], ir.Value]:
+            more = terms(self[builder.add(done, INDEX(1))])
+            again = builder.icmp_signed("<", builder.add(done, INDEX(2)), self.count)
+            return [combine(total, term) for total, term in zip(totals, more, strict=True)], again
+
+        return self.target.loop(terms(self[0]), turn)

@@ -1,0 +1,145 @@
+"""A method in progress in the kernels: all of each step, or only the regulariser's half, or only the projections."""
+
+import functools
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctv_torch.backends.base import Measures, Segment, per_sample
+from ctv_torch.backends.cpu import forward
+from ctv_torch.backends.cpu.batch import Batch, Weighted
+from ctv_torch.backends.cpu.forward import Iteration
+from ctv_torch.backends.cpu.variant import DataTerm, KernelPenalty
+from ctv_torch.backends.tensors import TensorRun, balanced
+from ctv_torch.inputs.checks import on_host
+from ctv_torch.methods.base import Method, Start, State
+from ctv_torch.methods.primal_dual import PrimalDual
+from ctv_torch.operators.base import Entry, Stencil
+from ctv_torch.problem.energy import Energy
+from ctv_torch.regularizers.penalty import Penalty
+
+
+class FusedRun:
+    """Whole iterations in the kernels' workspace. See `Run`."""
+
+    def __init__(self, method: Method, at: Start | None, peaks: np.ndarray | None) -> None:
+        self.method, energy = method, method.energy
+        if at is None and (energy.bounds or energy.fields or energy.guess is not None):
+            at = Start(energy.clip(energy.image))
+        form = method.kernel_form(energy)
+        assert form
+        self._iteration = Iteration(_batch(energy, form), peaks, at and _with_fields(energy, at))
+
+    def advance(self, segment: Segment) -> Measures:
+        sizes, active, energy = segment.sizes, segment.active, self.method.energy
+        if segment.balance is None:
+            return Measures(self._iteration.advance(self.method.recurrence(sizes).numpy(), active))
+        residuals = None
+        if len(sizes):
+            method, sums = balanced(self.method, segment), np.zeros((3, len(active)))
+            sums[:, active] = self._iteration.advance_prox(*_prox_steps(method, sizes), active)
+            measured = method.residuals_from(*[per_sample(x, method.scale.double()) for x in sums])
+            residuals = on_host(torch.stack(measured).flatten(1))[:, active]
+        return Measures(
+            self._iteration.advance(np.zeros((0, 4)), active) if energy.is_strongly_convex else None, residuals
+        )
+
+    def state(self) -> State:
+        return self.method.start(self._iteration.result(whole=True))
+
+    def image(self) -> Tensor:
+        return self._iteration.result(whole=False).image
+
+
+class RegularizerRun(TensorRun):
+    """A primal-dual method's own steps, with the dual variables and the fields in the kernels' workspace."""
+
+    def _start(self, at: Start | None) -> State:
+        method = cast(PrimalDual, self.method)
+        energy, scale = method.energy, on_host(method.scale.flatten())
+        at = _with_fields(energy, at or Start(energy.clip(energy.image)))
+        batch = _batch(Energy(torch.zeros_like(at.image), energy.fidelity, energy.penalties, energy.fields), "")
+        weights = on_host(torch.stack(method.unit_steps).amax(0).flatten()) * scale
+        self._iteration, self._sums = Iteration(batch, scale, at, weights), np.zeros((3, len(scale)))
+        unused = at.image.new_zeros(len(at.image), *[1] * at.image.ndim)
+        return method.start(Start(at.image, (unused,) * len(energy.penalties), (unused,) * len(energy.fields)))
+
+    def state(self) -> State:
+        _, duals, fields = self._iteration.result(whole=True)
+        return replace(self._state, duals=duals, fields=fields, fields_ahead=fields)
+
+    def _balanced(self, segment: Segment) -> PrimalDual:
+        method = super()._balanced(segment)
+        # All the rows of a balanced segment are the same.
+        steps = _prox_steps(method, segment.sizes[:1])
+
+        def regularize(state: State, balance: Tensor, extrapolation: Tensor) -> tuple[State, Tensor]:
+            adjoint, self._sums[:, segment.active] = self._iteration.regularize(state.ahead, *steps, segment.active)
+            return state, adjoint
+
+        method.regularize = regularize  # type: ignore[method-assign]
+        return method
+
+    def _regularizer_residuals(self, method: PrimalDual, old: State, new: State) -> tuple[Tensor, Tensor]:
+        return per_sample(self._sums[1], method.scale), per_sample(self._sums[2], method.scale)
+
+
+def with_fused_projections(energy: Energy) -> Energy:
+    """The same problem, without gradients, in which the kernels project the dual variables."""
+
+    def fused(penalty: Penalty) -> Penalty:
+        project = functools.partial(forward.project, penalty.norm._formulas)  # type: ignore[arg-type]
+        return replace(penalty, projection=project)
+
+    return replace(energy, penalties=tuple(map(fused, energy.penalties)))
+
+
+def _batch(energy: Energy, form: str) -> Batch:
+    """The problem as the kernels take it. Without a form, it is only the regulariser's half of the "prox" form."""
+    firsts = np.cumsum([0, 1, *[field.components for field in energy.fields]]).tolist()
+    penalties = [Weighted(_code(x, firsts), x.weight, x.parameter) for x in energy.penalties]
+    data_term, parameter, fidelity = DataTerm(), 0.0, energy.fidelity
+    if form == "prox" and fidelity._formula:
+        (prox, parameter), degree = fidelity._formula, fidelity._degree
+        data_term = DataTerm(prox, degree, fidelity._separable)
+    return Batch(
+        energy.data,
+        penalties,
+        form or "prox",
+        cast(Stencil, energy.operators[0]._stencil).spacing,
+        fields=tuple(field.components for field in energy.fields),
+        data_term=data_term,
+        data_parameter=parameter,
+        data_weight=energy.data_weight,
+        bounds=energy.bounds,
+    )
+
+
+def _code(penalty: Penalty, firsts: list[int]) -> KernelPenalty:
+    """Join the blocks' stencils into one, on the components of all the unknowns. `firsts` says where each starts."""
+    stencils = [(firsts[block.unknown], cast(Stencil, block.operator._stencil)) for block in penalty.blocks]
+    entries = []
+    for number, entry in enumerate(stencils[0][1].entries):
+        taps = [
+            tap._replace(component=first + tap.component) for first, x in stencils for tap in x.entries[number].taps
+        ]
+        entries.append(Entry(tuple(taps), entry.margins))
+    assert penalty.norm._formulas
+    is_map = penalty.weight.shape[2:].numel() > 1
+    return KernelPenalty(penalty.norm._formulas, penalty.function, tuple(entries), stencils[0][1].color, is_map)
+
+
+def _with_fields(energy: Energy, at: Start) -> Start:
+    return at._replace(fields=at.fields or tuple(field.start(at.image) for field in energy.fields))
+
+
+def _prox_steps(method: PrimalDual, sizes: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stages' rows, each penalty's dual step, and each unknown's primal step."""
+    balance, rows = method.balance, np.zeros((len(sizes), 4))
+    rows[:, [0, 3]] = sizes.detach().numpy()
+    groups = [balance * step for step in method.unit_steps], [method.primal_step(balance), *method.field_steps(balance)]
+    dual_steps, primal_steps = (on_host(torch.stack(group).flatten(1)) for group in groups)
+    return rows, dual_steps, primal_steps

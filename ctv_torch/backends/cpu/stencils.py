@@ -1,0 +1,97 @@
+"""The penalties' stencils and their adjoints, at one vector of pixels."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from ctv_torch.backends.cpu.cells import Cell, Pixels
+from ctv_torch.backends.cpu.variant import jacobian_slots
+from ctv_torch.operators.base import Entry, Tap
+from ctv_torch.pixelwise.channels import Channels, Components, Index, Jacobian
+from ctv_torch.pixelwise.values import Value
+
+#: `read(cell, component, channel)` is the value of an unknown's component there.
+Reader = Callable[[Cell, int, Index], Value]
+T = TypeVar("T", Value, Components)
+
+
+def from_slots(slots: Sequence[str]) -> Reader:
+    """Read each component from its slot."""
+    return lambda cell, component, channel: cell.get(slots[component], channel)
+
+
+def apply(pixels: Pixels, number: int, read: Reader, scale: Value | float = 1) -> Jacobian:
+    """`scale · K x` for the penalty with this number."""
+    penalty, channels = pixels.row.variant.penalties[number], pixels.row.channels()
+
+    def tap_value(tap: Tap, c: Index) -> Value:
+        value = here = read(pixels.here, tap.component, c)
+        if tap.axis is not None:
+            value = pixels.following(lambda cell: read(cell, tap.component, c), tap.axis) - here
+        return value * (_factor(pixels, tap) * scale)
+
+    def part(of_image: bool) -> Jacobian:
+        def entry_value(entry: Entry, c: Index) -> Value:
+            terms = [tap_value(tap, c) for tap in entry.taps if (tap.component == 0) == of_image]
+            # Adding minus zero changes no number, so the compiler drops it.
+            return sum(terms, pixels.lanes.constant(-0.0))
+
+        return channels.map(lambda c: Components(entry_value(entry, c) for entry in penalty.entries))
+
+    image, fields = _mix(part(of_image=True), penalty.color), part(of_image=False)
+    return channels.map(
+        lambda c: Components(_masked(pixels, *pair) for pair in zip(image[c] + fields[c], penalty.entries, strict=True))
+    )
+
+
+def minus_adjoint(
+    pixels: Pixels,
+    base: Channels[Value],
+    scale: Value | float,
+    duals: Sequence[Jacobian],
+    component: int = 0,
+    name: str = "dual",
+) -> Channels[Value]:
+    """`base − scale · Kᵀduals` for one component. Earlier pixels hold their `duals` in the slots of `name`."""
+    variant = pixels.row.variant
+
+    def added(total: Channels[Value], number: int) -> Channels[Value]:
+        penalty, slots = variant.penalties[number], jacobian_slots(variant, name, number)
+
+        def terms(c: Index) -> list[Value]:
+            return [
+                (-dual if tap.axis is None else dual - pixels.preceding(slot, c, dual, tap.axis))
+                * (_factor(pixels, tap) * scale)
+                for entry, slot, dual in zip(penalty.entries, slots, duals[number][c], strict=True)
+                for tap in entry.taps
+                if tap.component == component
+            ]
+
+        if component or not penalty.color:
+            return total.over(lambda c: sum(terms(c), total[c]))
+        unmixed = total.over(lambda c: functools.reduce(Value.__add__, terms(c)))
+        mixed = _mix(unmixed, tuple(zip(*penalty.color, strict=True)))
+        return total.over(lambda c: total[c] + mixed[c])
+
+    return functools.reduce(added, range(len(duals)), base)
+
+
+def _factor(pixels: Pixels, tap: Tap) -> Value:
+    factor = pixels.lanes.constant(tap.coefficient)
+    return factor if tap.axis is None else factor * pixels.row.inverse_spacing[tap.axis]
+
+
+def _masked(pixels: Pixels, value: Value, entry: Entry) -> Value:
+    for axis, margin in enumerate(entry.margins):
+        # A last row is its own neighbour, so differences across rows need no mask.
+        vanishes = margin == 1 and axis < len(entry.margins) - 1 and all(tap.axis == axis for tap in entry.taps)
+        if margin and not vanishes:
+            value = pixels.outside_margin(axis, margin).choose(value)
+    return value
+
+
+def _mix(values: Channels[T], matrix: tuple[tuple[float, ...], ...]) -> Channels[T]:
+    if not matrix:
+        return values
+    rows = [functools.reduce(lambda a, b: a + b, [values[k] * entry for k, entry in enumerate(row)]) for row in matrix]
+    return values.over(rows.__getitem__)

@@ -1,0 +1,30 @@
+"""The table of fidelities and regularisers. It imports nothing, so that the command line can list them at once."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    pass
+
+#: The classes that `ctv_torch` exports, because they take arguments.
+__all__: list[str] = []
+
+
+class Entry(NamedTuple):
+    """Where a part's class is, as `module:Class`, and what the commands' help says of it, if they offer it."""
+
+    home: str
+    purpose: str
+    #: The name of the class's first argument, if it takes a number.
+    argument: str = ""
+
+
+FIDELITIES = {
+    "l2": Entry("fidelities.l2:LeastSquares", "for grain"),
+    "l1": Entry("fidelities.l1:AbsoluteError", "for specks in single channels"),
+    "l21": Entry("fidelities.l21:PixelDistance", "for specks in whole pixels"),
+    "osv": Entry("fidelities.hilbert:OsherSoleVese", ""),
+}
+
+REGULARIZERS = {
+    "tv": Entry("regularizers.tv:TotalVariation", "for flat regions"),
+}

@@ -1,0 +1,20 @@
+"""Denoising with an operator whose rows are orthonormal, such as a wavelet transform: one prox gives the result."""
+
+from ctv_torch.methods.base import EUCLIDEAN, NO_BOUNDS, STRONGLY_CONVEX, ClosedForm, Need, Start, State
+
+ORTHONORMAL = Need(
+    "needs one orthonormal operator",
+    lambda energy: len(energy.operators) == 1 and energy.operators[0]._orthonormal,
+)
+
+
+class Shrinkage(ClosedForm):
+    """The dual variable is the prox of the conjugate at `K data`."""
+
+    name, solvers, needs = "shrinkage", ("auto",), (ORTHONORMAL, *STRONGLY_CONVEX, EUCLIDEAN, NO_BOUNDS)
+
+    def start(self, at: Start | None = None) -> State:
+        energy, (penalty,) = self.energy, self.energy.penalties
+        duals = (penalty.conjugate_prox(penalty.argument([energy.data]), penalty.weight.new_ones(())),)
+        image = energy.best_image(energy.adjoint(duals)[0])
+        return State(image, image, duals)

@@ -1,0 +1,38 @@
+"""What norms, operators and fidelities share: how they declare what they can do."""
+
+from abc import ABC
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+
+class Part(ABC):  # noqa: B024  Each kind of part has its own abstract methods.
+    """A part of a problem.
+
+    Its *definition* is the methods that say what it computes. Its *claims* are private members that promise more, such
+    as a stencil or a per-pixel formula, so that a faster method can take its place. A claim holds only for the
+    definition that it was written for, so a subclass that changes the definition falls back to the claims of the kind's
+    base class, which promise nothing.
+    """
+
+    _definition: ClassVar[tuple[str, ...]] = ()
+    _claims: ClassVar[tuple[str, ...]] = ()
+
+    #: Whether this is one of the package's own parts. Those take any precision, and list their tensors.
+    _built_in = False
+
+    def _tensors(self) -> tuple[Tensor, ...]:
+        """The part's own tensors, which gradients should reach."""
+        return ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+
+        def owners(name: str) -> list[int]:
+            return [depth for depth, base in enumerate(cls.__mro__) if name in vars(base)]
+
+        defined_at = min([owners(name)[0] for name in cls._definition], default=0)
+        for name in ("_built_in", "_tensors", *cls._claims):
+            nearest, *_, original = owners(name) * 2
+            if defined_at < nearest < original:
+                setattr(cls, name, vars(cls.__mro__[original])[name])

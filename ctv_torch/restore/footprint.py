@@ -1,0 +1,23 @@
+"""How much memory a solve takes. The figures are measured peaks, rounded up; `experiments/large.py` checks them."""
+
+from torch import Tensor
+
+from ctv_torch.operators.forward import ForwardOperator
+from ctv_torch.problem.formulation import Formulation
+from ctv_torch.solvers.plan import Options, choose
+
+#: The arrays of the image's size that tensor operations hold for each axis, and those that a dualised data term adds.
+TENSOR_COPIES, DATA_TERM_COPIES = 19, 12
+
+
+def copies_held(formulation: Formulation, options: Options, outline: Tensor, forward: ForwardOperator | None) -> float:
+    """How many arrays of the image's size are held at once, counting the image as floats and the result."""
+    energy, dims = formulation.sketch(outline, forward=forward), outline.ndim - 2
+    choice = choose(energy, options.solver, options.backend)
+    form = choice.method.kernel_form(energy)
+    if choice.backend.name == "torch" or choice.backend.shortfall(choice.method, energy):
+        plain = TENSOR_COPIES * dims + DATA_TERM_COPIES * (not form or energy.operators[0]._stencil is None)
+    else:
+        per_axis = 5 + 5 * (form == "prox") + (form == "momentum")
+        plain = per_axis * dims + 10 * (formulation.color_space in ("lab", "cb"))
+    return sum(x.regularizer._memory_factor * max(plain, x.operator._copies_held) for x in formulation.summands)
