@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    pass
+    from ctv_torch.regularizers.tgv import TGV
 
 #: The classes that `ctv_torch` exports, because they take arguments.
-__all__: list[str] = []
+__all__ = ["TGV"]
 
 
 class Entry(NamedTuple):
@@ -27,4 +27,5 @@ FIDELITIES = {
 
 REGULARIZERS = {
     "tv": Entry("regularizers.tv:TotalVariation", "for flat regions"),
+    "tgv": Entry("regularizers.tgv:TGV", "for ramps", "ratio"),
 }
