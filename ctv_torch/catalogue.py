@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
+    from ctv_torch.regularizers.huber import Huber
     from ctv_torch.regularizers.tgv import TGV
 
 #: The classes that `ctv_torch` exports, because they take arguments.
-__all__ = ["TGV"]
+__all__ = ["TGV", "Huber"]
 
 
 class Entry(NamedTuple):
@@ -28,4 +29,5 @@ FIDELITIES = {
 REGULARIZERS = {
     "tv": Entry("regularizers.tv:TotalVariation", "for flat regions"),
     "tgv": Entry("regularizers.tgv:TGV", "for ramps", "ratio"),
+    "huber": Entry("regularizers.huber:Huber", "for gentle shading", "threshold"),
 }
