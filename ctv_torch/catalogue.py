@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
+    from ctv_torch.fidelities.poisson import Poisson
     from ctv_torch.regularizers.huber import Huber
     from ctv_torch.regularizers.tgv import TGV
 
 #: The classes that `ctv_torch` exports, because they take arguments.
-__all__ = ["TGV", "Huber"]
+__all__ = ["TGV", "Huber", "Poisson"]
 
 
 class Entry(NamedTuple):
@@ -23,6 +24,7 @@ FIDELITIES = {
     "l2": Entry("fidelities.l2:LeastSquares", "for grain"),
     "l1": Entry("fidelities.l1:AbsoluteError", "for specks in single channels"),
     "l21": Entry("fidelities.l21:PixelDistance", "for specks in whole pixels"),
+    "poisson": Entry("fidelities.poisson:Poisson", "for photon counts", "background"),
     "osv": Entry("fidelities.hilbert:OsherSoleVese", ""),
 }
 
