@@ -6,6 +6,7 @@ Pass one as `operator`, to be measured by the norm, or as `forward`, to model th
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators.guided import GuidedGradient
 from ctv_torch.operators.mask import Mask
 from ctv_torch.operators.nonlocal_gradient import NonlocalGradient
 from ctv_torch.operators.structure import StructureTensor
@@ -15,6 +16,7 @@ from ctv_torch.operators.wavelet import Wavelet
 __all__ = [
     "Blur",
     "Gradient",
+    "GuidedGradient",
     "LevelSetGradient",
     "Mask",
     "NonlocalGradient",

@@ -122,6 +122,8 @@ def add_parts(parser: Any) -> None:
     parser.add_argument(
         "--regularizer", metavar="R", type=_part(catalogue.REGULARIZERS), help=f"{shapes} (default: tv)"
     )
+    words = "a cleaner picture of the same scene and size, whose edges the result may share"
+    parser.add_argument("--guide", metavar="FILE", type=Path, help=words)
     words = "add a further norm with its own weight, such as linf11:0.05; may be repeated"
     parser.add_argument("--term", metavar="NORM:W", type=_term, action="append", help=words)
     spaces = "for RGB files: rgb, opponent (the best for photographs) or lab (default: rgb)"
@@ -153,16 +155,8 @@ def check_strength(options: argparse.Namespace) -> None:
     """Refuse flags of `add_strength` and `add_stack` that contradict each other."""
     if options.model is None and options.sigma is not None:
         raise CommandError("--sigma is the noise level for a model. Pass --model too, or --weight")
-    settings = (
-        options.weight,
-        options.norm,
-        options.tol,
-        options.fidelity,
-        options.color_space,
-        options.regularizer,
-        options.term,
-    )
-    if options.model is not None and any(value is not None for value in settings):
+    names = ("weight", "norm", "tol", "fidelity", "color_space", "regularizer", "term", "guide")
+    if options.model is not None and any(getattr(options, name) is not None for name in names):
         raise CommandError("a model has its own weight, norm and fidelity. Pass --sigma to set its strength")
     if options.term and options.weight is None:
         raise CommandError("no weight can be chosen automatically with --term. Pass --weight too")
