@@ -1,9 +1,13 @@
 """What norms, operators and fidelities share: how they declare what they can do."""
 
 from abc import ABC
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from torch import Tensor
+
+#: Takes some samples, or a tile, from a tensor that has the axes of a batch.
+Selection = Callable[[Tensor], Tensor]
 
 
 class Part(ABC):  # noqa: B024  Each kind of part has its own abstract methods.
@@ -20,6 +24,20 @@ class Part(ABC):  # noqa: B024  Each kind of part has its own abstract methods.
 
     #: Whether this is one of the package's own parts. Those take any precision, and list their tensors.
     _built_in = False
+
+    def _check_values(self, data: Tensor, name: str) -> None:  # noqa: B027
+        """Refuse data whose values the part has no meaning for. `name` is what errors call the data."""
+
+    def _prepared(self, like: Tensor) -> Any:
+        """The part for one solve on tensors like this one, with all that can be computed in advance.
+
+        It may check shapes, but reads no value.
+        """
+        return self
+
+    def _restricted(self, select: Selection) -> Any:
+        """The part on some samples of a batch, or on a tile."""
+        return self
 
     def _tensors(self) -> tuple[Tensor, ...]:
         """The part's own tensors, which gradients should reach."""

@@ -2,12 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any
 
 from torch import Tensor
 
-from ctv_torch.operators.base import Selection
-from ctv_torch.operators.grid import Gradient
 from ctv_torch.parts import Part
 from ctv_torch.pixelwise.channels import Channels
 from ctv_torch.pixelwise.tensors import Tensors, tensor_of
@@ -23,9 +21,15 @@ class Fidelity(Part):
     For a fidelity of your own, subclass it and define `value` and `prox`.
     """
 
-    _definition: ClassVar[tuple[str, ...]] = ("value", "prox")
-    _claims = ("_formula", "_least_squares", "_separable", "_local", "_fits_data", "_noise", "_restricted")
+    _definition = ("value", "prox")
+    _claims = ("_has_formula", "_least_squares", "_separable", "_local", "_fits_data", "_noise", "_restricted")
 
+    #: Whether `_pixel_prox` is its prox, so that kernels can be made from it. Its parameter is in the data's units.
+    _has_formula = False
+    _pixel_prox: PixelProx
+    _parameter: float | Tensor = 0.0
+    #: Whether its class takes the grid's spacing as its argument.
+    _takes_spacing = False
     #: Whether it is `½⟨r, H r⟩` of the residual r. H is the identity unless there is an `_inverse_metric`.
     _least_squares = False
     #: Whether it is a sum over single values, and whether over pixels.
@@ -56,58 +60,21 @@ class Fidelity(Part):
         `step` broadcasts to the data. It is zero where a value is missing, and up to 1e30 where one must be kept.
         """
 
-    @property
-    def _formula(self) -> tuple[PixelProx, float] | None:
-        """The per-pixel formula of the prox and its parameter, from which kernels are made."""
-        return None
-
     def _weight_factor(self, channels: int) -> float:
         """A factor on the automatic weight."""
         return 1.0
 
-    def _prepared(self, data: Tensor, gradient: Gradient) -> "Fidelity":
-        """The fidelity for one solve on the grid of `gradient`. This may check shapes, but reads no value."""
-        return self
-
-    def _check(self, data: Tensor, name: str) -> None:
-        """Refuse data whose values it has no meaning for. `name` is what errors call the data."""
-
-    def _restricted(self, select: Selection) -> "Fidelity":
-        """The fidelity on some samples of a batch, or on a tile."""
-        return self
-
 
 class PixelFidelity(Fidelity):
-    """A fidelity of the package. Its prox is written once, as a formula for tensors and kernels alike."""
+    """A fidelity of the package. Its prox is written once, as the formula `_pixel_prox`, for tensors and kernels."""
 
-    _definition = (*Fidelity._definition, "_pixel_prox")
-
-    @staticmethod
-    @abstractmethod
-    def _pixel_prox(
-        prediction: Channels[Value], data: Channels[Value], step: Channels[Value], parameter: Value
-    ) -> Channels[Value]:
-        """See `PixelProx`."""
-
-    @property
-    def _parameter(self) -> float | Tensor:
-        """A value in the data's units."""
-        return 0.0
+    def __init_subclass__(cls, **options: Any) -> None:
+        if "_pixel_prox" in vars(cls):  # The class brings a formula, so it has the claims that follow from one.
+            cls._built_in = cls._local = cls._has_formula = True
+        super().__init_subclass__(**options)
 
     def prox(self, prediction: Tensor, data: Tensor, step: Tensor) -> Tensor:
         """See `Fidelity.prox`. All three broadcast to the data's shape `(B, ...)`."""
         target = Tensors(prediction)
         channels = [target.channels(x) for x in (prediction, data, step)]
         return tensor_of(self._pixel_prox(channels[0], channels[1], channels[2], target.value(self._parameter)))
-
-    def __init_subclass__(cls, **options: object) -> None:
-        if "_pixel_prox" in vars(cls):  # The class brings a formula, so it has the claims that follow from one.
-            cls._built_in = cls._local = True
-            cls._fits_data = vars(cls).get("_fits_data", True)
-            cls._formula = property(_own_formula)  # type: ignore[method-assign,assignment]
-        super().__init_subclass__(**options)
-
-
-def _own_formula(fidelity: PixelFidelity) -> tuple[PixelProx, float] | None:
-    parameter = fidelity._parameter
-    return None if isinstance(parameter, Tensor) else (fidelity._pixel_prox, parameter)

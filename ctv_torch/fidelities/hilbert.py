@@ -9,7 +9,7 @@ from torch import Tensor
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import check_number
 from ctv_torch.operators.foreign import Foreign
-from ctv_torch.operators.grid import Gradient, gradient_norm
+from ctv_torch.operators.grid import gradient_norm
 from ctv_torch.pixelwise.safe import inner
 
 
@@ -48,14 +48,14 @@ class HilbertFidelity(Fidelity):
     def prox(self, prediction: Tensor, data: Tensor, step: Tensor) -> Tensor:
         return self.value(prediction, data)
 
-    def _prepared(self, data: Tensor, gradient: Gradient) -> Fidelity:
+    def _prepared(self, data: Tensor) -> Fidelity:
         if self._given_bound is not None:
             return self
         with torch.no_grad():
             bound = Foreign(self._inverse, data.new_zeros(1, *data.shape[1:])).estimate_norm()
         return HilbertFidelity(self._inverse, bound.reshape(()))
 
-    def _check(self, data: Tensor, name: str) -> None:
+    def _check_values(self, data: Tensor, name: str) -> None:
         zeros = torch.zeros_like(data[:1])
         with torch.no_grad():
             try:
@@ -72,7 +72,7 @@ class HilbertFidelity(Fidelity):
 class OsherSoleVese(HilbertFidelity):
     """`fidelity="osv"`: the H⁻¹ norm, whose inverse metric is minus the Laplacian."""
 
-    _built_in = True
+    _built_in = _takes_spacing = True
 
     def __init__(self, spacing: tuple[float, ...] = (1.0, 1.0)) -> None:
         super().__init__(lambda x: _minus_laplacian(x, spacing), gradient_norm(spacing) ** 2)
@@ -84,10 +84,7 @@ class OsherSoleVese(HilbertFidelity):
     def _weight_factor(self, channels: int) -> float:
         return 0.75
 
-    def _prepared(self, data: Tensor, gradient: Gradient) -> Fidelity:
-        return OsherSoleVese(gradient.spacing)
-
-    def _check(self, data: Tensor, name: str) -> None:
+    def _check_values(self, data: Tensor, name: str) -> None:
         """The Laplacian is known to be symmetric and positive."""
 
 

@@ -11,7 +11,8 @@ from ctv_torch.pixelwise.values import Value
 class AbsoluteError(PixelFidelity):
     """`fidelity="l1"`."""
 
-    _separable, _degree, _noise = True, 1, "impulses"
+    _separable = _fits_data = True
+    _degree, _noise = 1, "impulses"
 
     def value(self, prediction: Tensor, data: Tensor) -> Tensor:
         return modulus(prediction - data)

@@ -11,7 +11,7 @@ from ctv_torch.pixelwise.values import Value
 class LeastSquares(PixelFidelity):
     """`fidelity="l2"`."""
 
-    _least_squares = _separable = True
+    _least_squares = _separable = _fits_data = True
     _noise = "gaussian"
 
     def value(self, prediction: Tensor, data: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ctv_torch.pixelwise.values import Value
 class PixelDistance(PixelFidelity):
     """`fidelity="l21"`."""
 
-    _degree, _noise = 1, "impulses"
+    _fits_data, _degree, _noise = True, 1, "impulses"
 
     def value(self, prediction: Tensor, data: Tensor) -> Tensor:
         return length(prediction - data, 1)

@@ -9,8 +9,7 @@ from torch import Tensor
 from ctv_torch.fidelities.base import Fidelity, PixelFidelity
 from ctv_torch.inputs.checks import broadcasts, check_number
 from ctv_torch.inputs.weights import check_weight_values, weight_tensor
-from ctv_torch.operators.base import Selection
-from ctv_torch.operators.grid import Gradient
+from ctv_torch.parts import Selection
 from ctv_torch.pixelwise.channels import Channels, Index
 from ctv_torch.pixelwise.values import Value
 
@@ -73,14 +72,14 @@ class Poisson(PixelFidelity):
         return data.over(prox)
 
     @property
-    def _parameter(self) -> float | Tensor:
+    def _parameter(self) -> float | Tensor:  # type: ignore[override]
         return self.background
 
     @property
     def _fits_data(self) -> bool:  # type: ignore[override]
         return not isinstance(self.background, Tensor) and self.background == 0
 
-    def _prepared(self, data: Tensor, gradient: Gradient) -> Fidelity:
+    def _prepared(self, data: Tensor) -> Fidelity:
         if not isinstance(self.background, Tensor):
             return self
         if not broadcasts(self.background.shape, data.shape):
@@ -92,7 +91,7 @@ class Poisson(PixelFidelity):
             self.background.to(data.real.dtype).to(data.device)[(None,) * (data.ndim - self.background.ndim)]
         )
 
-    def _check(self, data: Tensor, name: str) -> None:
+    def _check_values(self, data: Tensor, name: str) -> None:
         if data.is_complex() or (data < 0).any():
             raise ValueError(
                 f"{name} has {'complex' if data.is_complex() else 'negative'} values, but fidelity='poisson' is for "

@@ -11,6 +11,7 @@ from torch import Tensor
 from ctv_torch.inputs import scratch
 from ctv_torch.inputs.checks import broadcasts, check_finite, check_spatial_dims, computing_dtype
 from ctv_torch.inputs.layouts import ChannelAxis, Layout
+from ctv_torch.inputs.sizes import DEFAULT_MEMORY, Memory, check_memory
 from ctv_torch.inputs.weights import Weight, batch_weight, weight_tensor
 
 ImageT = TypeVar("ImageT", Tensor, np.ndarray, Image.Image)
@@ -58,6 +59,11 @@ class ImageView:
             self.outline.device, self.outline.dtype
         )
         return batch.div_(torch.iinfo(self._dtype).max) if self._integer else batch
+
+    def fits(self, value_bytes: float, max_memory: Memory) -> bool:
+        """Whether the image is at hand, and can be worked on whole if that takes this many bytes for each value."""
+        budget = DEFAULT_MEMORY if max_memory is None else check_memory(max_memory)
+        return not is_dask(self.pixels) and value_bytes * self.outline.numel() <= budget
 
     def weight(self, weight: Weight) -> Tensor:
         """Return `weight` as `(1,)`, `(B,)` or a map with batch and channel axes."""

@@ -25,7 +25,10 @@ EVEN_DATA = Need("is only for denoising on a flat grid, without a mask", lambda 
 NO_FIELDS = Need("takes no regularizer with an auxiliary field", lambda energy: not energy.fields)
 EUCLIDEAN = Need("takes no Hilbert fidelity", lambda energy: energy.fidelity._inverse_metric is None)
 NO_BOUNDS = Need("takes no bounds", lambda energy: energy.bounds is None)
-#: Together, these are `Energy.is_strongly_convex`.
+ORTHONORMAL = Need(
+    "needs one orthonormal operator", lambda energy: [x._orthonormal for x in energy.operators] == [True]
+)
+#: These four are `Energy.is_strongly_convex`.
 STRONGLY_CONVEX = (DENOISING, LEAST_SQUARES, EVEN_DATA, NO_FIELDS)
 
 

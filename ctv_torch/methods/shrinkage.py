@@ -1,11 +1,6 @@
 """Denoising with an operator whose rows are orthonormal, such as a wavelet transform: one prox gives the result."""
 
-from ctv_torch.methods.base import EUCLIDEAN, NO_BOUNDS, STRONGLY_CONVEX, ClosedForm, Need, Start, State
-
-ORTHONORMAL = Need(
-    "needs one orthonormal operator",
-    lambda energy: len(energy.operators) == 1 and energy.operators[0]._orthonormal,
-)
+from ctv_torch.methods.base import EUCLIDEAN, NO_BOUNDS, ORTHONORMAL, STRONGLY_CONVEX, ClosedForm, Start, State
 
 
 class Shrinkage(ClosedForm):

@@ -22,11 +22,12 @@ class Norm(Part):
     """
 
     _definition = ("value", "project")
-    _claims = ("_formulas",)
 
     #: Whether the norm is a sum over pixels, so that each pixel can have a weight of its own.
     _local = True
 
+    #: The per-pixel formulas, from which kernels are made. Only the norms in the table have them.
+    _formulas: PixelNorm | None = None
     #: Whether it is a sum over the channels.
     _separable = False
     #: A method that a subclass has changed, though solvers don't call it.
@@ -77,11 +78,6 @@ class Norm(Part):
     def dual_value(self, a: Tensor) -> Tensor:
         """The dual norm of each pixel's matrix, shaped like `value`. Only `dual` needs it."""
         raise NotImplementedError(f"The norm {self.name} has no dual_value. Define it to measure dual norms.")
-
-    @property
-    def _formulas(self) -> PixelNorm | None:
-        """The per-pixel formulas, from which kernels are made."""
-        return None
 
 
 def _checked(a: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from ctv_torch.norms import balls
 from ctv_torch.norms.base import Norm
-from ctv_torch.pixelwise.projections import PIXEL_NORMS, PixelNorm
 from ctv_torch.pixelwise.safe import length, modulus, rescaled
 from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
@@ -29,10 +28,6 @@ class MixedNorm(Norm):
         self._p, self._q = p, q
         self._inner, self._outer = inner, CHANNEL + DERIVATIVE - inner
         self._separable = q == 1 and (p == 1 or inner == DERIVATIVE)
-
-    @property
-    def _formulas(self) -> PixelNorm | None:
-        return PIXEL_NORMS.get(self.name)
 
     def value(self, a: Tensor) -> Tensor:
         return _reduce(_reduce(a, self._p, self._inner), self._q, self._outer).squeeze(1)

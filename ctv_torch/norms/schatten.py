@@ -6,7 +6,6 @@ from torch import Tensor
 from ctv_torch.norms.balls import project_l2
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.spectrum import Spectrum
-from ctv_torch.pixelwise.projections import PIXEL_NORMS, PixelNorm
 from ctv_torch.pixelwise.safe import length, quotient, root, squared, unit_scale
 from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
@@ -21,10 +20,6 @@ class SchattenNorm(Norm):
     def __init__(self, name: str, p: float) -> None:
         self.name = name
         self._nuclear = p == 1
-
-    @property
-    def _formulas(self) -> PixelNorm | None:
-        return PIXEL_NORMS.get(self.name)
 
     def value(self, a: Tensor) -> Tensor:
         return _value(a, self._nuclear)

@@ -1,5 +1,6 @@
 """From a name to its norm."""
 
+import copyreg
 import math
 import re
 
@@ -8,6 +9,7 @@ from ctv_torch.norms.base import Norm
 from ctv_torch.norms.mixed import ChannelTotalsNorm, MixedNorm
 from ctv_torch.norms.names import ALIASES, NORMS
 from ctv_torch.norms.schatten import SchattenNorm
+from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 
@@ -21,6 +23,8 @@ def _build(name: str) -> Norm:
 
 
 NORM_TABLE = {name: _build(name) for name in NORMS}
+for _name, _formulas in PIXEL_NORMS.items():
+    NORM_TABLE[_name]._formulas = _formulas
 NORM_TABLE.update({alias: NORM_TABLE[name] for alias, name in ALIASES.items()})
 
 
@@ -31,3 +35,7 @@ def get_norm(name: str | Norm) -> Norm:
     derivative, colour, pixel, and `_dpc` means derivative, pixel, colour. `s1` and `sinf` are Schatten norms.
     """
     return name if isinstance(name, Norm) else NORM_TABLE[check_choice("norm", name, NORM_TABLE)]
+
+
+for _kind in {type(norm) for norm in NORM_TABLE.values()}:  # A pickle or a copy of a norm is only its name.
+    copyreg.pickle(_kind, lambda norm: (get_norm, (norm.name,)))

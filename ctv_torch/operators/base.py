@@ -1,15 +1,11 @@
 """What every operator offers, and what it may declare."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ctv_torch.parts import Part
-
-#: Takes some samples, or a tile, from a tensor that has the axes of a batch.
-Selection = Callable[[Tensor], Tensor]
+from ctv_torch.parts import Part, Selection
 
 
 class Tap(NamedTuple):
@@ -100,14 +96,6 @@ class Operator(Part):
 
     def _check_image(self, image: Tensor) -> None:
         """Refuse images of this shape, before any of them is cut into tiles."""
-
-    def _prepared(self, image: Tensor) -> "Operator":
-        """The map for one solve on images like this one, with all that can be computed in advance."""
-        return self
-
-    def _restricted(self, select: Selection) -> "Operator":
-        """The map on some samples of a batch, or on a tile."""
-        return self
 
     def _with_tensors(self, *tensors: Tensor) -> "Operator":
         """The same operator with these in place of its `_tensors()`."""

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctv_torch.operators.base import Operator, Selection, Wrapper
+from ctv_torch.operators.base import Operator, Wrapper
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.parts import Selection
 
 
 class Composed(Wrapper):

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import Spacing, broadcasts, check_finite, check_number, computing_dtype
-from ctv_torch.operators.base import Operator, Selection
+from ctv_torch.operators.base import Operator
 from ctv_torch.operators.composed import AfterGradient, PixelMatrices
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.parts import Selection
 from ctv_torch.pixelwise.safe import inner, quotient, squared
 
 #: The default η, as a share of the RMS length of the guide's gradient.

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import broadcasts, check_batch, check_count, check_finite, computing_dtype
-from ctv_torch.operators.base import Operator, Selection
+from ctv_torch.operators.base import Operator
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.parts import Selection
 from ctv_torch.pixelwise.safe import squared, unit_scale
 
 #: A pixel's squared weights sum to this, as those of the local gradient do, so that the weight keeps its strength.

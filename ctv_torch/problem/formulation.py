@@ -13,12 +13,13 @@ from ctv_torch.inputs.checks import Bounds, Spacing, check_bounds, check_choice,
 from ctv_torch.inputs.weights import Weight, norm_weight
 from ctv_torch.norms.base import Norm
 from ctv_torch.norms.table import NORM_TABLE
-from ctv_torch.operators.base import Operator, Selection
+from ctv_torch.operators.base import Operator
 from ctv_torch.operators.color import OPPONENT_GAIN, ColorMixed, Opponent
 from ctv_torch.operators.composed import Lifted
 from ctv_torch.operators.foreign import check_jacobian
 from ctv_torch.operators.forward import ForwardOperator
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.parts import Selection
 from ctv_torch.problem import tables
 from ctv_torch.problem.energy import Energy
 from ctv_torch.problem.terms import Term
@@ -26,6 +27,8 @@ from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.regularizers.penalty import Field, Penalty
 
 T = TypeVar("T")
+#: The arrays of the image's size that tensor operations hold for each axis, and those that a dualised data term adds.
+TENSOR_COPIES, DATA_TERM_COPIES = 19, 12
 
 
 class Summand(NamedTuple):
@@ -73,6 +76,8 @@ class Formulation:
         if isinstance(fidelity, Hilbert):
             fidelity = HilbertFidelity(fidelity.inverse, fidelity.norm_bound)
         self.fidelity: Fidelity = _look_up("fidelity", fidelity, Fidelity, tables.FIDELITIES)
+        if self.fidelity._takes_spacing:
+            self.fidelity = type(self.fidelity)(self.gradient.spacing)  # type: ignore[call-arg]
         self.bounds = check_bounds(bounds)
         if self.fidelity._lowest is not None:
             self._keep_above(self.fidelity._lowest)
@@ -105,6 +110,11 @@ class Formulation:
         ]
         fidelity = self.fidelity._restricted(select) if with_fidelity else self.fidelity
         return self.replace(operator=operator(self.arguments["operator"]), terms=terms, fidelity=fidelity)
+
+    def copies_held(self, plain: float | None = None) -> float:
+        """How many arrays of the image's size a solve holds, if plain TV holds `plain`: by default, the most it can."""
+        plain = plain or TENSOR_COPIES * self.gradient.spatial_dims + DATA_TERM_COPIES
+        return sum([x.regularizer._memory_factor * max(plain, x.operator._copies_held) for x in self.summands])
 
     def check_image(self, image: Tensor) -> None:
         """Refuse an image `(B, C, *space)` that this formulation can't describe."""
@@ -142,7 +152,7 @@ class Formulation:
         `estimate` gives a rough minimiser, for operators that adapt to one. `color` is a learned matrix that mixes the
         channels inside each norm.
         """
-        image, fidelity = data if guess is None else guess, self.fidelity._prepared(data, self.gradient)
+        image, fidelity = data if guess is None else guess, self.fidelity._prepared(data)
         self.check_image(image)
         _check_metric(fidelity, forward, self.bounds, data_weight)
         weights = [_weight(summand, weight, image) for summand in self.summands]
@@ -232,7 +242,7 @@ def _look_up(name: str, value: object, kind: type, table: Mapping[str, T]) -> T:
 def _weight(summand: Summand, main_weight: Weight, image: Tensor) -> Tensor:
     """The summand's weight, if its norms and its operator can take that."""
     given, name = (main_weight, "weight") if summand.weight is None else (summand.weight, "The weight of a term")
-    for norm in (summand.norm, *summand.regularizer._norms()):
+    for norm in (summand.norm, *summand.regularizer._norms):
         weight = norm_weight(given, norm, image, image.shape[2:], name)
     if not summand.operator._built_in:
         space, kind = check_jacobian(summand.operator, image.detach()).shape[3:], type(summand.operator).__name__

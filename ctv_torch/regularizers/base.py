@@ -24,11 +24,9 @@ class Regularizer(ABC):
     _memory_factor = _overlap_factor = 1.0
     #: Whether the operator must have `_factors`.
     _needs_gradient = False
+    #: Any norms of its own.
+    _norms: tuple[Norm, ...] = ()
 
     @abstractmethod
     def _expand(self, weight: Tensor, norm: Norm, operator: Operator, first_field: int) -> Expansion:
         """The image is the unknown number 0, and this regulariser's fields are numbered from `first_field`."""
-
-    def _norms(self) -> tuple[Norm, ...]:
-        """Any norms of its own."""
-        return ()

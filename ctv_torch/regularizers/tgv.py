@@ -52,7 +52,8 @@ class TGV(Regularizer):
         check_number("ratio", self.ratio)
         get_norm(self.norm)
 
-    def _norms(self) -> tuple[Norm, ...]:
+    @property
+    def _norms(self) -> tuple[Norm, ...]:  # type: ignore[override]
         return (get_norm(self.norm),)
 
     def _expand(self, weight: Tensor, norm: Norm, operator: Operator, first_field: int) -> Expansion:

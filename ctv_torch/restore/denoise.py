@@ -17,6 +17,7 @@ from ctv_torch.operators.base import Operator
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.restore.choose import automatic_weight
 from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
 from ctv_torch.restore.variational import Variational
@@ -87,19 +88,28 @@ def denoise(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
     )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
-    return Denoising(formulation, options).restore(ImageView(image, channel_axis, spatial_dims), weight, max_memory)
+    view = ImageView(image, channel_axis, spatial_dims)
+    # The solve may need double precision. An image that fits even then needs neither a survey nor a closer estimate.
+    if not view.fits(2 * formulation.copies_held() * view.outline.element_size(), max_memory):
+        return Denoising(formulation, options).restore(view, weight, max_memory)
+    batch, formulation = view.load(), formulation.with_term_weights(view.batch_weight)
+    weights = automatic_weight(batch, formulation) if weight is None else view.batch_weight(weight)
+    return view.restore(_denoised(batch, weights, formulation, options))
 
 
 class Denoising(Variational):
     """`denoise`, as a task."""
 
     def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
-        if self.formulation.color_space == "cb":
-            return denoise_cb(batch, weight, self.formulation, options)
+        return _denoised(batch, weight, self.formulation, options)
 
-        def solve(data: Tensor, formulation: Formulation) -> Tensor:
-            return minimiser(assemble(data, weight, formulation, name="image"), options, "image")
 
-        if self.formulation.color_space != "lab":
-            return solve(batch, self.formulation)
-        return in_color_space(solve, batch, self.formulation, options.data_range)
+def _denoised(batch: Tensor, weight: Tensor, formulation: Formulation, options: Options) -> Tensor:
+    def solve(data: Tensor, linear: Formulation) -> Tensor:
+        return minimiser(assemble(data, weight, linear, name="image"), options, "image")
+
+    if formulation.color_space == "cb":
+        return denoise_cb(batch, weight, formulation, options)
+    if formulation.color_space == "lab":
+        return in_color_space(solve, batch, formulation, options.data_range)
+    return solve(batch, formulation)

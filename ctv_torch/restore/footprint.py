@@ -3,11 +3,8 @@
 from torch import Tensor
 
 from ctv_torch.operators.forward import ForwardOperator
-from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.formulation import DATA_TERM_COPIES, TENSOR_COPIES, Formulation
 from ctv_torch.solvers.plan import Options, choose
-
-#: The arrays of the image's size that tensor operations hold for each axis, and those that a dualised data term adds.
-TENSOR_COPIES, DATA_TERM_COPIES = 19, 12
 
 
 def copies_held(formulation: Formulation, options: Options, outline: Tensor, forward: ForwardOperator | None) -> float:
@@ -20,4 +17,4 @@ def copies_held(formulation: Formulation, options: Options, outline: Tensor, for
     else:
         per_axis = 5 + 5 * (form == "prox") + (form == "momentum")
         plain = per_axis * dims + 10 * (formulation.color_space in ("lab", "cb"))
-    return sum(x.regularizer._memory_factor * max(plain, x.operator._copies_held) for x in formulation.summands)
+    return formulation.copies_held(plain)

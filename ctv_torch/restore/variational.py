@@ -13,13 +13,13 @@ from torch import Tensor
 from ctv_torch.inputs.checks import check_finite
 from ctv_torch.inputs.images import ImageView, is_dask
 from ctv_torch.inputs.noise import NoiseSamples, impulse_share, measure_noise_in_pieces
-from ctv_torch.inputs.sizes import DEFAULT_MEMORY, Memory, check_memory
+from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight
-from ctv_torch.operators.base import Selection
 from ctv_torch.operators.blur import Blur
+from ctv_torch.parts import Selection
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.restore.choose import automatic_weight, for_photons, weight_from
-from ctv_torch.restore.footprint import DATA_TERM_COPIES, TENSOR_COPIES, copies_held
+from ctv_torch.restore.footprint import copies_held
 from ctv_torch.solvers.driver import rounding_hides_gap
 from ctv_torch.solvers.plan import Options
 from ctv_torch.tiling.task import Survey, Task
@@ -56,7 +56,7 @@ class Variational(Task):
         """The restored image, of the kind that the user gave."""
         weights = None if weight is None else view.batch_weight(weight)
         self.formulation = self.formulation.with_term_weights(view.batch_weight)
-        if not is_dask(view.pixels) and self._fits(view.outline, max_memory):
+        if view.fits(self.value_bytes(view.outline, 0, None), max_memory):
             return view.restore(self(view.load(), weights))
         self.check_image(view.outline)
         if is_dask(view.pixels):
@@ -69,7 +69,7 @@ class Variational(Task):
         """Refuse now what wouldn't show once the image is in tiles, such as a guide that is too large."""
         self.formulation.check_image(outline)
         if self.formulation.fidelity._tensors():
-            self.formulation.fidelity._prepared(outline, self.formulation.gradient)
+            self.formulation.fidelity._prepared(outline)
 
     def __call__(self, batch: Tensor, weight: Tensor | None, survey: Survey | None = None) -> Tensor:
         options = self.options
@@ -84,7 +84,7 @@ class Variational(Task):
     @property
     def obstacle(self) -> str | None:
         summands = self.formulation.summands
-        for norm in [norm for x in summands for norm in (x.norm, *x.regularizer._norms())]:
+        for norm in [norm for x in summands for norm in (x.norm, *x.regularizer._norms)]:
             if not (norm._local and norm._built_in):
                 return f"the norm {norm.name!r} {'couples' if norm._built_in else 'may couple'} all the pixels"
         if any(x.operator._reach is None for x in summands):
@@ -164,15 +164,6 @@ class Variational(Task):
 
     def known(self) -> Survey | None:
         return Survey(None, self.options.data_range) if self.options.data_range else None
-
-    def _fits(self, outline: Tensor, max_memory: Memory) -> bool:
-        budget = (DEFAULT_MEMORY if max_memory is None else check_memory(max_memory)) / outline.numel()
-        # Most images fit even on the hungriest path, which spares making a plan twice.
-        plain = TENSOR_COPIES * (outline.ndim - 2) + DATA_TERM_COPIES
-        most = sum(
-            x.regularizer._memory_factor * max(plain, x.operator._copies_held) for x in self.formulation.summands
-        )
-        return 2 * most * outline.element_size() <= budget or self.value_bytes(outline, 0, None) <= budget
 
     def _spacing(self) -> Sequence[float]:
         """The finest along each axis."""

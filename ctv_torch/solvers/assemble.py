@@ -53,7 +53,7 @@ def assemble(
     def checked(energy: Energy) -> Energy:
         for number, penalty in enumerate(energy.penalties):
             check_weight_values(penalty.weight, "The weight of a term" if number else "weight")
-        energy.fidelity._check(data, name)
+        energy.fidelity._check_values(data, name)
         return energy
 
     def estimate(energy: Energy) -> Tensor:

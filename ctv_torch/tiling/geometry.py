@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ctv_torch.inputs.noise import BLOCK_PIXELS
-from ctv_torch.operators.base import Selection
+from ctv_torch.parts import Selection
 
 Region = tuple[slice, ...]
 

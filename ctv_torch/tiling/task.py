@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ctv_torch.operators.base import Selection
+from ctv_torch.parts import Selection
 
 
 class Survey(NamedTuple):

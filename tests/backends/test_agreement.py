@@ -58,7 +58,7 @@ def test_halos_are_exact_not_merely_close():
 def test_the_thread_pool_stands_in_for_openmp(monkeypatch):
     image = torch.rand(3, 200, 100)
     expected = ctv.denoise(image, 0.1, tol=0, max_iter=40)
-    monkeypatch.setattr(threads, "_openmp", lambda: None)
+    monkeypatch.setattr(threads, "team", lambda process: threads._run_in_pool)
     torch.set_num_threads(3)
     assert torch.equal(ctv.denoise(image, 0.1, tol=0, max_iter=40), expected)
 

@@ -36,7 +36,7 @@ class CpuKernels(Backend):
             return reason
         if energy.forward is not None:
             return "has no kernel for the forward model"
-        if energy.fidelity._formula is None:
+        if not energy.fidelity._has_formula or isinstance(energy.fidelity._parameter, Tensor):
             return "has no kernel for a Hilbert fidelity, one that holds a map, or your own"
         return None if kind.kernel_form(energy) else f"has no kernel for a whole step of {kind.name} on this problem"
 

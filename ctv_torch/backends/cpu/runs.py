@@ -102,9 +102,11 @@ def _batch(energy: Energy, form: str) -> Batch:
     firsts = np.cumsum([0, 1, *[field.components for field in energy.fields]]).tolist()
     penalties = [Weighted(_code(x, firsts), x.weight, x.parameter) for x in energy.penalties]
     data_term, parameter, fidelity = DataTerm(), 0.0, energy.fidelity
-    if form == "prox" and fidelity._formula:
-        (prox, parameter), degree = fidelity._formula, fidelity._degree
-        data_term = DataTerm(prox, degree, fidelity._separable)
+    if form == "prox":
+        data_term, parameter = (
+            DataTerm(fidelity._pixel_prox, fidelity._degree, fidelity._separable),
+            float(fidelity._parameter),
+        )
     return Batch(
         energy.data,
         penalties,

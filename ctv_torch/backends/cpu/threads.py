@@ -16,30 +16,29 @@ import torch
 
 from ctv_torch.process import FIRST_PROCESS
 
-_Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+#: Calls the function at an address with the address of a job on a number of threads, and waits. The last is for flags.
+Team = Callable[[int, int, int, int], None]
 #: Linux's flag for a process that was forked and has run no new program since.
 _FORKED_WITHOUT_EXEC = 0x40
 
 
-def run(kernel: int, job: int, threads: int) -> None:
-    """Call the function at the address `kernel` with the address `job` on `threads` threads, and wait for them."""
-    if threads <= 1:
-        _Kernel(kernel)(job)
-    elif not _was_forked(os.getpid()) and (parallel := _openmp()):
-        # A team of another size than PyTorch's would make OpenMP end and start threads.
-        parallel(kernel, job, torch.get_num_threads(), 0)
-    else:
-        pool = _pool(os.getpid(), torch.get_num_threads() - 1)
-        helpers = [pool.submit(_Kernel(kernel), job) for _ in range(threads - 1)]
-        try:
-            _Kernel(kernel)(job)
-        finally:  # The job's memory must outlive every thread that has started on it.
-            for helper in helpers:
-                if not helper.cancel():
-                    helper.result()
-
-
 @functools.cache
+def team(process: int) -> Team:
+    """The threads for the process with this id."""
+    return (None if _was_forked(process) else _openmp()) or _run_in_pool
+
+
+def _run_in_pool(kernel: int, job: int, threads: int, flags: int) -> None:
+    helpers = [_pool(os.getpid(), threads - 1).submit(Kernel(kernel), job) for _ in range(threads - 1)]
+    try:
+        Kernel(kernel)(job)
+    finally:  # The job's memory must outlive every thread that has started on it.
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
 def _was_forked(process: int) -> bool:
     """This file is imported late, perhaps only in a child, and the package itself may be too."""
     try:
@@ -49,8 +48,7 @@ def _was_forked(process: int) -> bool:
     return process != FIRST_PROCESS or bool(flags & _FORKED_WITHOUT_EXEC)
 
 
-@functools.cache
-def _openmp() -> Callable[[int, int, int, int], None] | None:
+def _openmp() -> Team | None:
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
