@@ -11,6 +11,7 @@ import torch
 from skimage import data
 
 import ctv_torch as ctv
+from tests.pixels import random_pixels as random_pixels
 
 SOLVERS = ("pdhg", "fista", "chambolle", "projected-gradient")
 NINE = ("l111", "l211", "l221", "linf11", "linf21", "linfinf1", "l2inf1_dcp", "s1", "sinf")
@@ -31,14 +32,6 @@ def photograph(height=48, width=56, noise=0.0, dtype=torch.float32):
     """A face, as `(1, 3, height, width)`."""
     clean = _astronaut()[..., 70 : 70 + height, 170 : 170 + width].to(dtype)
     return clean + noise * torch.from_numpy(np.random.default_rng(0).normal(size=clean.shape)).to(dtype)
-
-
-def random_pixels(*shape, dtype=np.uint8, seed=0):
-    """Noise over an integer dtype's whole range, or from zero to one."""
-    random, dtype = np.random.default_rng(seed), np.dtype(dtype)
-    if dtype.kind == "f":
-        return random.random(shape).astype(dtype)
-    return random.integers(np.iinfo(dtype).min, np.iinfo(dtype).max, shape, dtype, endpoint=True)
 
 
 def rms(a, b):
