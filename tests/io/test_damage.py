@@ -15,9 +15,8 @@ from PIL import Image
 
 from ctv_torch.cli import main
 from ctv_torch.io import ImageFileError, read
-from tests.helpers import random_pixels
+from tests.pixels import random_pixels
 
-pytestmark = pytest.mark.usefixtures("in_empty_folder")
 RGB = random_pixels(18, 20, 3)
 SAVERS = {
     **{kind: functools.partial(Image.fromarray(RGB).save, format=kind) for kind in ("PNG", "JPEG", "WEBP", "GIF")},
@@ -41,6 +40,7 @@ def content_of(kind):
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
 @given(changes=st.lists(st.tuples(st.integers(-300, 300), st.integers(0, 255)), min_size=1, max_size=3))
 def test_a_damaged_file_gives_a_result_or_one_line(capfd, kind, changes):
+    pytest.importorskip("torch")
     content = bytearray(content_of(kind))
     for place, byte in changes:
         content[place] = byte

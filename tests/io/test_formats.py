@@ -14,9 +14,8 @@ from PIL import Image
 from skimage import data
 
 from ctv_torch.io import FormatWarning, ImageFileError, Picture, read, write
-from tests.helpers import random_pixels
+from tests.pixels import random_pixels
 
-pytestmark = pytest.mark.usefixtures("in_empty_folder")
 equal = np.testing.assert_array_equal
 RGB = random_pixels(13, 19, 3)
 

@@ -9,9 +9,8 @@ import tifffile
 from PIL import ExifTags, Image, ImageCms, ImageOps, PngImagePlugin
 
 from ctv_torch.io import FormatWarning, read, write
-from tests.helpers import random_pixels
+from tests.pixels import random_pixels
 
-pytestmark = pytest.mark.usefixtures("in_empty_folder")
 equal = np.testing.assert_array_equal
 RGB = random_pixels(12, 17, 3)
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
