@@ -68,12 +68,19 @@ class Model(nn.Module, ABC):
         # Equal channels have the same noise, and all of it lies along the grey axis.
         grey = (rgb == rgb[:, :1]).flatten(1).all(1).reshape(-1, 1, 1, 1) & (not (scene and colored) or scene.grey)
         centred = rgb - rgb.mean((2, 3), keepdim=True)
-        unit = torch.where(grey, 3**0.5 * levels, levels).maximum(self._least_noise * unit_scale(centred, (1, 2, 3)))
-        scaled = (centred / unit).to(next(self.parameters()).dtype)
+        peak, dtype, device = unit_scale(centred, (1, 2, 3)), next(self.parameters()).dtype, x.device.type
+        unit = noise = torch.where(grey, 3**0.5 * levels, levels).maximum(self._least_noise * peak)
+        # float16 ends at 65504, which an image soon passes in units of a tiny noise. It is then restored as if it had
+        # more noise, and a denoiser's change is scaled down. Autocast squares in float32, so it needs less room.
+        if dtype == torch.float16:
+            unit = noise.maximum(1e-2 * peak)
+        elif torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+            unit = noise.maximum(1e-3 * peak) if torch.get_autocast_dtype(device) == torch.float16 else noise
+        scaled = (centred / unit).to(dtype)
         roughness = None
         if scene:
             roughness = ((scene.roughness.mean() if colored else scene.roughness) / unit.flatten() ** 2).to(scaled)
-        change = unit * (restore(scaled, roughness) - scaled)
+        change = (noise if isinstance(self, Denoiser) else unit) * (restore(scaled, roughness) - scaled)
         result = rgb + torch.where(grey, change.mean(1, keepdim=True), change)
         return result if colored else result[:, 0].reshape(x.shape)
 
