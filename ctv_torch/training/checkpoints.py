@@ -1,6 +1,8 @@
 """Checkpoints that survive anything: they are written whole, on a signal too, and never after a NaN."""
 
+import math
 import signal
+from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -13,7 +15,9 @@ from torch import Tensor
 from ctv_torch.inputs.files import writing
 
 FORMAT_VERSION = 1
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+#: Below this loss scale, float16 gradients that aren't finite are no longer put down to the scale.
+_LEAST_SCALE = 2.0**-14
 
 
 class Interrupted(BaseException):
@@ -45,19 +49,22 @@ class Keeper(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._saved_step = trainer.global_step
-        self._handlers = {number: signal.signal(number, self._note_signal) for number in _SIGNALS}
+        self._handlers = {number: signal.signal(number, self._note_signal) for number in STOP_SIGNALS}
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         self._loss = loss.detach()
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
         gradients = [parameter.grad for parameter in pl_module.parameters() if parameter.grad is not None]
-        self._check_finite(trainer, self._loss + torch.nn.utils.get_total_norm(gradients))
+        # In float16, the scaler raises the loss's scale until the gradients overflow. It then skips the step.
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        skips = scaler is not None and scaler.is_enabled() and scaler.get_scale() > _LEAST_SCALE
+        self._check_finite(trainer, self._loss if skips else self._loss + _norm(gradients))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *batch: Any, **names: Any) -> None:
         step, stops = trainer.global_step, trainer.strategy.reduce_boolean_decision(bool(self._signal), all=False)
         if step != self._saved_step and (stops or step % self._period == 0 or step == trainer.max_steps):
-            self._check_finite(trainer, torch.nn.utils.get_total_norm(pl_module.parameters()))
+            self._check_finite(trainer, _norm(pl_module.parameters()))
             trainer.save_checkpoint(self._path)
             self._saved_step = step
         if stops:
@@ -88,6 +95,11 @@ class Keeper(Callback):
                 f"The loss turned NaN or infinite at step {trainer.global_step}. {kept}. "
                 "Run again with a lower --model.learning_rate."
             )
+
+
+def _norm(tensors: Iterable[Tensor]) -> Tensor:
+    """The largest magnitude, which unlike a sum of squares can't overflow in half precision."""
+    return torch.nn.utils.get_total_norm(tensors, math.inf)
 
 
 def read_checkpoint(path: Path) -> tuple[int, dict[str, Any]]:

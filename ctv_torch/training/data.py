@@ -1,9 +1,11 @@
 """Folders of images as a Lightning data module."""
 
+import atexit
 import hashlib
 import itertools
 import os
 import signal
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from torch.utils.data import DataLoader
 
 from ctv_torch.inputs.checks import check_count, check_number
 from ctv_torch.io.formats import JPEG, PNG, format_of
+from ctv_torch.training.checkpoints import STOP_SIGNALS
 from ctv_torch.training.folders import Example, examples_in, photographs, skip
 from ctv_torch.training.patches import Centres, Degradation, Patches
 
@@ -129,6 +132,14 @@ class _Numbers:
 class _Resumable(DataLoader):
     """The trainer's step is all the state that there is, but Lightning wants these two methods as proof."""
 
+    def __iter__(self) -> Any:
+        batches: Any = super().__iter__()
+        if self.num_workers:
+            # At exit, Python sends SIGTERM to the workers that are left, and waits for them. These ignore it, so they
+            # are stopped first. A traceback may hold on to the iterator until then.
+            atexit.register(_stop_workers, weakref.ref(batches))
+        return batches
+
     def state_dict(self) -> dict[str, Any]:
         return {}
 
@@ -136,6 +147,12 @@ class _Resumable(DataLoader):
         pass
 
 
+def _stop_workers(reference: weakref.ref) -> None:
+    if (batches := reference()) is not None:
+        batches._shutdown_workers()
+
+
 def _deaf(worker: int) -> None:
-    """Ctrl-C reaches every process, but the workers must go on until the checkpoint is written."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """Ctrl-C and a scheduler's SIGTERM reach every process, but workers must go on until the checkpoint is written."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

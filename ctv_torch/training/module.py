@@ -7,7 +7,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 
-from ctv_torch.inputs.checks import check_number
+from ctv_torch.inputs.checks import check_number, computing_dtype
 from ctv_torch.models.store import build
 from ctv_torch.training.patches import Batch
 from ctv_torch.training.soap import SOAP
@@ -56,10 +56,13 @@ class RestorationModule(LightningModule):
     def validation_step(self, batch: Batch, index: int) -> Tensor:
         """Log PSNR and SSIM, and return the clipped result."""
         restored, clean = self(batch).clamp(0, 1), batch["clean"]
-        scores = {
-            "psnr": peak_signal_noise_ratio(restored, clean, data_range=1.0).clamp_max(100),
-            "ssim": structural_similarity_index_measure(restored, clean, data_range=1.0),
-        }
+        # SSIM subtracts squares that are nearly equal, of which half precision leaves nothing.
+        with torch.autocast(self.device.type, enabled=False):
+            pair = [image.to(computing_dtype(image.dtype)) for image in (restored, clean)]
+            scores = {
+                "psnr": peak_signal_noise_ratio(pair[0], pair[1], data_range=1.0).clamp_max(100),
+                "ssim": structural_similarity_index_measure(pair[0], pair[1], data_range=1.0),
+            }
         self.log_dict(scores, prog_bar=True, batch_size=len(clean), sync_dist=True)  # type: ignore[arg-type]
         return restored
 

@@ -31,10 +31,26 @@ class SOAP(torch.optim.Optimizer):
             parameters = group["params"]
             gradients = torch.stack([torch.zeros_like(x) if x.grad is None else x.grad for x in parameters])
             matrices = gradients.reshape(len(parameters), parameters[0].shape[:1].numel(), -1)
-            updates = _direction(matrices, self.state[parameters[0]]).reshape(gradients.shape)
+            updates = _direction(matrices.to(_state_dtype(matrices)), self.state[parameters[0]]).reshape(
+                gradients.shape
+            )
             for parameter, update in zip(parameters, updates, strict=True):
                 parameter.sub_(update, alpha=group["lr"])
         return loss
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """PyTorch would round the state to the parameters' dtype."""
+        super().load_state_dict(state_dict)
+        for group, stored in zip(self.param_groups, state_dict["param_groups"], strict=True):
+            first = group["params"][0]
+            for name, value in state_dict["state"].get(stored["params"][0], {}).items():
+                if isinstance(value, Tensor):
+                    self.state[first][name] = value.to(first.device, _state_dtype(first), copy=True)
+
+
+def _state_dtype(parameter: Tensor) -> torch.dtype:
+    """Half precision has no QR decomposition, and too few digits for a running mean."""
+    return torch.promote_types(parameter.dtype, torch.float32)
 
 
 def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
@@ -42,9 +58,11 @@ def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:
     for side, matrix in (("left", gradient), ("right", gradient.mT)):
         covariance = state[side] = _COVARIANCE * state.get(side, 0) + matrix @ matrix.mT
         if count <= 3:
-            state[f"{side}_basis"] = torch.linalg.eigh(covariance.cpu().double())[1].flip(-1).to(gradient)
+            basis = torch.linalg.eigh(covariance.cpu().double())[1].flip(-1)
+            state[f"{side}_basis"] = basis.to(gradient.dtype).to(gradient.device)
         elif count % _STEPS_BETWEEN_BASES == 0:  # One power iteration keeps the basis in the variances' order.
-            state[f"{side}_basis"] = torch.linalg.qr(covariance @ state[f"{side}_basis"])[0]
+            # Some devices, such as MPS, have no QR decomposition. The matrices are small.
+            state[f"{side}_basis"] = torch.linalg.qr((covariance @ state[f"{side}_basis"]).cpu())[0].to(gradient.device)
     left, right = state["left_basis"], state["right_basis"]
     state["mean"] = _MOMENTUM * state.get("mean", 0) + (1 - _MOMENTUM) * gradient
     state["variance"] = _VARIANCE * state.get("variance", 0) + (1 - _VARIANCE) * (left.mT @ gradient @ right).square()
