@@ -20,7 +20,7 @@ _SIGN_AND_SPACES = str.maketrans({"\u2212": "-", "\u202f": " ", "\u2009": " ", "
 
 
 class _Misfit(Exception):
-    """Why a dialect can't read the table, and how many numbers it read before that."""
+    """Why a dialect can't read the table, and how well it fits: the numbers that it reads in all."""
 
 
 def read_table(path: Path) -> np.ndarray:
@@ -72,12 +72,10 @@ def _parse(lines: list[Line], separator: str | None, mark: str) -> np.ndarray:
         for column in range(max(map(len, rows)))
         if any(row[column : column + 1] not in ([], [""]) for row in rows)
     ]
-    values: list[float] = []
-    for (place, _), row in zip(lines, rows, strict=True):
-        for cell in filter(None, row):
-            if (value := _number(cell, mark)) is None:
-                raise _Misfit(f"line {place} has {cell[:30]!r} where a number should be", len(values))
-            values.append(value)
+    cells = [(place, cell) for (place, _), row in zip(lines, rows, strict=True) for cell in filter(None, row)]
+    values = [value for _, cell in cells if (value := _number(cell, mark)) is not None]
+    if wrong := next(((place, cell) for place, cell in cells if _number(cell, mark) is None), None):
+        raise _Misfit(f"line {wrong[0]} has {wrong[1][:30]!r} where a number should be", len(values))
     for (place, _), row in zip(lines, rows, strict=True):
         if (count := sum(map(bool, row))) != len(used):
             raise _Misfit(f"line {place} has {count} numbers, but the table has {len(used)} columns", len(values))
