@@ -22,17 +22,28 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[BinaryIO]:
         with unnamed or partial.open("x+b") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            with if_supported():
+                os.fsync(file.fileno())
             if unnamed:
                 _name(unnamed, partial)
         if os.path.lexists(path) and not overwrite:
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
-        if path.exists():
+        with contextlib.suppress(OSError):  # The file may be new. Memory cards and network shares have no modes.
             shutil.copymode(path, partial)
         os.replace(partial, path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+@contextlib.contextmanager
+def if_supported() -> Iterator[None]:
+    """Go on if the file system lacks a call that only adds safety."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP):
+            raise
 
 
 def _unnamed(folder: Path) -> BinaryIO | None:
@@ -52,4 +63,5 @@ def _name(file: BinaryIO, path: Path) -> None:
         with path.open("xb") as copy:
             shutil.copyfileobj(file, copy)
             copy.flush()
-            os.fsync(copy.fileno())
+            with if_supported():
+                os.fsync(copy.fileno())

@@ -6,14 +6,16 @@ import mmap
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ctv_torch.inputs.files import if_supported
 from ctv_torch.inputs.sizes import memory_text
 
-_SLAB_BYTES = 16 << 20
+_SLAB_BYTES, _SLAB_VALUES = 16 << 20, 1 << 20
 
 
 class _Scratch(mmap.mmap):
@@ -28,14 +30,20 @@ def on_disk(shape: tuple[int, ...], dtype: DTypeLike, folder: Path) -> np.ndarra
     with tempfile.TemporaryFile(dir=folder) as file:
         # Writing to a mapping on a full disk would end the process, so the space is claimed now.
         if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, size)
+            with if_supported():
+                os.posix_fallocate(file.fileno(), 0, size)
         file.truncate(size)
         return np.frombuffer(_Scratch(file.fileno(), size), dtype).reshape(shape)
 
 
+def can_release() -> bool:
+    """Whether this system lets a process give back the pages of a file. Windows takes them only when it needs them."""
+    return hasattr(mmap, "MADV_DONTNEED")
+
+
 def release(array: object) -> None:
     """If `array` is a view of a file, take its pages out of this process's memory."""
-    if (mapping := _mapping(array)) is not None and hasattr(mmap, "MADV_DONTNEED"):
+    if (mapping := _mapping(array)) is not None and can_release():
         mapping.madvise(mmap.MADV_DONTNEED)
 
 
@@ -57,6 +65,13 @@ def copy(target: np.ndarray, source: np.ndarray) -> np.ndarray:
         release(target)
         release(source)
     return target
+
+
+def slabs(shape: tuple[int, ...]) -> Iterator[tuple]:
+    """Indices that take an array `(..., H, W, C)` a few rows at a time."""
+    *pages, height, width, channels = shape
+    rows = max(_SLAB_VALUES // (width * channels), 1)
+    return ((*page, slice(top, top + rows)) for page in np.ndindex(*pages) for top in range(0, height, rows))
 
 
 def loaded(array: np.ndarray) -> np.ndarray:

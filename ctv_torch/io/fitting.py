@@ -1,4 +1,4 @@
-"""Reduce a picture to what a format can hold, with a note for each thing that is lost."""
+"""Reduce a picture's pixels to what a format can hold, with a note for each thing that they lose."""
 
 import math
 from dataclasses import replace
@@ -9,24 +9,6 @@ from ctv_torch.inputs import scratch
 from ctv_torch.io.depth import converted, is_wide_integer, narrowed, stretched, white_of
 from ctv_torch.io.formats import Format, Refusal
 from ctv_torch.io.picture import Picture
-
-#: Words for the fields and extras that a format may lack.
-_METADATA = {
-    "icc_profile": "the colour profile",
-    "exif": "the EXIF data",
-    "xmp": "the XMP data",
-    "dpi": "the resolution",
-    "spacing": "the voxel spacing",
-    "comment": "the comment",
-    "photoshop": "the IPTC and Photoshop data",
-    "png_chunks": "PNG's text and gamma chunks",
-    "georeferencing": "the georeferencing",
-    "tiff": "TIFF's other tags",
-    "imagej": "ImageJ's description",
-    "ome": "the OME description",
-    "shaped": "the TIFF's description",
-    "animation": "the animation's timing",
-}
 
 
 def check_fit(picture: Picture, kind: Format) -> None:
@@ -46,9 +28,8 @@ def check_fit(picture: Picture, kind: Format) -> None:
 
 
 def fitted(picture: Picture, kind: Format, notes: list[str]) -> Picture:
-    """`picture` as the format's encoder takes it. Metadata that is noted as left out is for the encoder to ignore."""
+    """`picture` as the format's encoder takes it. The encoder passes over the metadata that it can't write."""
     check_fit(picture, kind)
-    notes += picture._extras.get("_unread", ())
     if picture.pixels.dtype.kind == "b":
         picture = replace(picture, pixels=stretched(picture.pixels, 1), white=1)
     picture = _with_depth(_with_levels(_with_colors(picture, kind, notes), notes), kind, notes)
@@ -56,9 +37,6 @@ def fitted(picture: Picture, kind: Format, notes: list[str]) -> Picture:
         only = (0,) * (picture.pixels.ndim - 3)
         alpha = None if picture.alpha is None else picture.alpha[only]
         picture = replace(picture, pixels=picture.pixels[only], alpha=alpha, axes="")
-    present = vars(picture) | dict(picture._extras)
-    if lost := [words for name, words in _METADATA.items() if present.get(name) and name not in kind.holds]:
-        notes.append(f"{kind.name} can't hold {', '.join(lost)}, so that was left out")
     return replace(picture, others=tuple(fitted(other, kind, notes) for other in picture.others))
 
 

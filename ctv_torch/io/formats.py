@@ -10,7 +10,7 @@ class Refusal(ValueError):
 
 
 class Format(NamedTuple):
-    """One format. `holds` names what it can store besides one grey or RGB image of 8 bits."""
+    """One format. `holds` names the pixels that it can store besides one grey or RGB image of 8 bits."""
 
     name: str
     suffixes: tuple[str, ...]
@@ -23,21 +23,16 @@ def _holds(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-_METADATA = "icc_profile exif xmp"
 _ANY_ARRAY = "16-bit any-dtype bands stack"
 
-PNG = Format("PNG", (".png",), rb"\x89PNG", _holds(f"16-bit alpha dpi comment png_chunks {_METADATA}"))
-JPEG = Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8", _holds(f"cmyk dpi comment photoshop {_METADATA}"), 65500)
-_TIFF_ONLY = "premultiplied spacing others georeferencing tiff imagej ome shaped"
+PNG = Format("PNG", (".png",), rb"\x89PNG", _holds("16-bit alpha"))
+JPEG = Format("JPEG", (".jpg", ".jpeg"), rb"\xff\xd8", _holds("cmyk"), 65500)
 TIFF = Format(
-    "TIFF",
-    (".tif", ".tiff"),
-    rb"II[*+]\0|MM\0[*+]",
-    _holds(f"white alpha cmyk dpi comment {_ANY_ARRAY} {_METADATA} {_TIFF_ONLY}"),
+    "TIFF", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", _holds(f"white alpha cmyk premultiplied others {_ANY_ARRAY}")
 )
-WEBP = Format("WebP", (".webp",), rb"RIFF....WEBP", _holds(f"alpha animation {_METADATA}"), 16383)
-GIF = Format("GIF", (".gif",), rb"GIF8[79]a", _holds("alpha animation comment"), 65535)
-BMP = Format("BMP", (".bmp",), rb"BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0", _holds("alpha dpi"))
+WEBP = Format("WebP", (".webp",), rb"RIFF....WEBP", _holds("alpha animation"), 16383)
+GIF = Format("GIF", (".gif",), rb"GIF8[79]a", _holds("alpha animation"), 65535)
+BMP = Format("BMP", (".bmp",), rb"BM.{12}[\x0c\x10\x28\x34\x38\x40\x6c\x7c]\0\0\0", _holds("alpha"))
 PNM = Format("PNM", (".pnm", ".pbm", ".pgm", ".ppm"), rb"P[1-6]\s*(#|\s\d)", _holds("16-bit white"))
 NPY = Format("NPY", (".npy",), rb"\x93NUMPY", _holds(_ANY_ARRAY))
 

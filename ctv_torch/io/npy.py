@@ -15,10 +15,15 @@ from ctv_torch.io.picture import Picture
 _SLAB_BYTES = 16 << 20
 
 
+def header_of(file: BinaryIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The array's shape, whether it is in Fortran's order, and its dtype. The file is left at its first number."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+
+
 def decode(file: BinaryIO, limits: Limits) -> Picture:
     """The picture of an array that is `(H, W)` or `(..., H, W, C)`."""
-    old = np.lib.format.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+    shape, fortran, dtype = header_of(file)
     if dtype.kind not in "biufc":
         raise Refusal(
             f"it holds {'Python objects, which are never unpickled' if dtype.hasobject else dtype}, not numbers"

@@ -51,7 +51,7 @@ class Picture:
     exif: bytes | None = field(default=None, repr=False)
     xmp: bytes | None = field(default=None, repr=False)
     others: tuple["Picture", ...] = ()
-    #: What only some formats have, under the names that `formats` uses for it.
+    #: What only some formats have, as its decoder gave it, and what is known of the file that was read.
     _extras: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:

@@ -9,9 +9,9 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
-from ctv_torch.io import formats
+from ctv_torch.io import exif, formats, jpeg
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.orientation import EXIF_PREFIX, upright
+from ctv_torch.io.orientation import upright
 from ctv_torch.io.picture import Picture, with_alpha_apart, with_alpha_joined
 
 # `Image.open` would apply Pillow's own limit on pixels, which is global and lower than a large scan.
@@ -22,8 +22,9 @@ _READERS: dict[formats.Format, Any] = {
     formats.BMP: BmpImagePlugin.BmpImageFile,
 }
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-_LARGEST_JPEG_SEGMENT = 65_500
-_BMP_RESOLUTION_AT, _PHOTOSHOP_MARKER = 38, b"\xff\xed"
+#: Each has one segment, of which a name takes some.
+_LARGEST_JPEG_BLOCKS = {"exif": 65_533, "xmp": 65_504, "comment": 65_533}
+_BMP_RESOLUTION_AT = 38
 _FRAME_MILLISECONDS = 100
 METRES_PER_INCH = 0.0254
 
@@ -38,63 +39,67 @@ def decode(kind: formats.Format, file: BinaryIO, limits: Limits) -> Picture:
         elif image.mode == "CMYK":
             picture = Picture(np.array(image), colors="cmyk")
         else:
-            mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
+            mode = (
+                "L" if image.mode in ("1", "L", "LA") or _has_grey_palette(image) else "RGB"
+            ) + "A" * image.has_transparency_data
             samples = np.atleast_3d(np.array(image if image.mode == mode else image.convert(mode)))
             picture = with_alpha_apart(samples, white=1 if image.mode == "1" else None)
-        photoshop = [data for marker, data in getattr(image, "applist", ()) if marker == "APP13"]
-        extras = {"comment": image.info.get("comment"), "photoshop": photoshop, **picture._extras}
-        return with_metadata(replace(picture, _extras=extras), image)
+        file.seek(0)
+        segments = jpeg.copied(jpeg.segments_of(file.read())[0]) if kind is formats.JPEG else []
+        extras = {"comment": image.info.get("comment"), "segments": segments, **picture._extras}
+        return with_metadata(replace(picture, _extras=extras), image.info)
 
 
-def with_metadata(picture: Picture, image: Image.Image) -> Picture:
-    """`picture`, upright and with the metadata that Pillow found in its file."""
-    info, tags = image.info, Image.Exif()
+def with_metadata(picture: Picture, info: dict[Any, Any]) -> Picture:
+    """`picture`, upright and with the metadata in what Pillow calls an image's `info`."""
+    stand_in, orientation = Image.Image(), None
+    stand_in.info = info
     with contextlib.suppress(SyntaxError, struct.error):  # Viewers pass over a damaged block too.
-        tags = Image.Image.getexif(image)  # For a PNG, `image.getexif` would decode the pixels.
-    exif, dpi = info.get("exif") or (tags.tobytes() if "Raw profile type exif" in info else None), info.get("dpi")
+        orientation = stand_in.getexif().get(ExifTags.Base.Orientation)
+    dpi = info.get("dpi")
     picture = replace(
         picture,
         dpi=(float(dpi[0]), float(dpi[1])) if dpi and all(0 < dots < 1e8 for dots in dpi) else None,
         icc_profile=info.get("icc_profile") or None,
-        exif=exif.removeprefix(EXIF_PREFIX) if exif else None,
+        exif=info.get("exif", b"").removeprefix(exif.PREFIX) or None,
         xmp=info.get("xmp") or None,
     )
-    return upright(picture, tags.get(ExifTags.Base.Orientation))
+    return upright(picture, orientation)
+
+
+def _has_grey_palette(image: Image.Image) -> bool:
+    colors = np.reshape(image.getpalette() or [0, 1, 2], (-1, 3))
+    return image.mode == "P" and bool((colors == colors[:, :1]).all())
 
 
 def _animation(image: Image.Image, count: int) -> Picture:
     frames, durations = np.empty((count, image.height, image.width, 4), np.uint8), []
+    grey = image.mode == "L" or _has_grey_palette(image)
     for number in range(count):
         image.seek(number)
         frames[number] = np.asarray(image.convert("RGBA"))
         durations.append(image.info.get("duration", _FRAME_MILLISECONDS))
     extras = {"animation": {"duration": durations, "loop": image.info.get("loop")}}
-    return with_alpha_apart(frames[..., :3] if frames[..., 3].min() == 255 else frames, axes="TYXC", _extras=extras)
+    if grey and (frames[..., 1:3] == frames[..., :1]).all():  # A later frame may have a palette of its own.
+        frames = frames[..., 2:]
+    return with_alpha_apart(frames[..., :-1] if frames[..., -1].min() == 255 else frames, axes="TYXC", _extras=extras)
 
 
 def encode_jpeg(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
     """Write at a high quality, with the colours at full resolution."""
-    blocks = {"exif": picture.exif and EXIF_PREFIX + picture.exif, "xmp": picture.xmp}
+    blocks = {"exif": picture.exif and exif.PREFIX + picture.exif, "xmp": picture.xmp}
     blocks["comment"] = picture._extras.get("comment")
-    for name, block in blocks.items():
-        if len(block or b"") > _LARGEST_JPEG_SEGMENT:
-            notes.append(f"JPEG can't hold this much {name.upper()} data, so it was left out")
-            blocks[name] = None
-    extra = b"".join(_PHOTOSHOP_MARKER + (len(x) + 2).to_bytes(2) + x for x in picture._extras.get("photoshop", ()))
-    dpi = picture.dpi or (0, 0)
-    if max(dpi) > 65535:
-        notes.append("JPEG can't hold so high a resolution, so it was left out")
-        dpi = (0, 0)
-    options = {name: block for name, block in blocks.items() if block} | {"icc_profile": picture.icc_profile}
+    options: dict[str, Any] = {
+        name: block for name, block in blocks.items() if block and len(block) <= _LARGEST_JPEG_BLOCKS[name]
+    }
+    options["icc_profile"], extra = picture.icc_profile, jpeg.joined(picture._extras.get("segments", ()))
+    dpi = picture.dpi if picture.dpi and max(picture.dpi) <= 65535 else (0, 0)
     _frames(picture)[0].save(file, "JPEG", quality=95, subsampling=0, dpi=dpi, extra=extra, **options)
 
 
 def encode_webp(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
     """Write without loss. Grey becomes RGB, which is all that WebP has."""
-    profile = picture.icc_profile
-    if profile and picture.colors == "grey":
-        notes.append("WebP can't hold a grey colour profile, so it was left out")
-        profile = None
+    profile = None if picture.colors == "grey" else picture.icc_profile
     metadata = {"icc_profile": profile or b"", "exif": picture.exif or b"", "xmp": picture.xmp or b""}
     frames = [frame.convert("RGB" if picture.alpha is None else "RGBA") for frame in _frames(picture)]
     options = {"loop": 1} | _animation_options(picture, frames)

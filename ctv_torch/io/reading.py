@@ -6,16 +6,19 @@ import logging
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 from PIL import Image
 
 from ctv_torch.inputs.sizes import MAX_PIXELS
-from ctv_torch.io import formats, npy, pillow, png, pnm
+from ctv_torch.io import formats, npy, pillow, png, pnm, sidecars
+from ctv_torch.io.audit.compare import with_inventory
 from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
 from ctv_torch.io.picture import ImageFileError, Picture
+from ctv_torch.io.renewal import with_checksum
 from ctv_torch.io.tiff import reading as tiff
 
 _DECODERS: dict[formats.Format, Callable[[BinaryIO, Limits], Picture]] = {
@@ -54,7 +57,8 @@ def read_within(path: Path, limits: Limits) -> Picture:
             if not (kind := formats.recognise(head)):
                 raise Refusal(f"not a {formats.NAMES} image" if head else "the file is empty")
             file.seek(0)
-            return _DECODERS[kind](file, limits)
+            picture = with_inventory(with_checksum(_DECODERS[kind](file, limits)), file, kind)
+        return _with_sidecars(picture, path)
     except (Refusal, Image.DecompressionBombError) as error:
         raise ImageFileError(f"{path}: {error}") from error
     except MemoryError:
@@ -64,6 +68,16 @@ def read_within(path: Path, limits: Limits) -> Picture:
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise ImageFileError(f"{path}: {error.strerror}") from error
         raise ImageFileError(f"{path}: the image is damaged or truncated ({_brief(error)})") from error
+
+
+def _with_sidecars(picture: Picture, path: Path) -> Picture:
+    """Sidecars refer to the pixels as they are stored, so they don't fit a picture that was turned."""
+    size = picture.pixels.shape[-3:-1]
+    found = {
+        "_sidecars": sidecars.beside(path, size[1]),
+        "_stored_size": None if "_turned" in picture._extras else size,
+    }
+    return replace(picture, _extras={**picture._extras, **found})
 
 
 def _brief(error: Exception) -> str:

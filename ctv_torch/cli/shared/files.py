@@ -51,14 +51,16 @@ def for_each_file(
     parts: Sequence[str] = ("",),
     *,
     sheet: bool = False,
+    fills_gaps: bool = False,
 ) -> None:
     """Run a command. `prepare` loads what is heavy, so it waits until a file has been read.
 
-    Unless the result is a `sheet`, it has the input's form, and each of a file's pictures is processed.
+    Unless the result is a `sheet`, it has the input's form, and each of a file's pictures is processed. Unless the
+    command `fills_gaps`, a map's pixels without data stay so.
     """
     with report.timed("startup"):
         jobs = plan_jobs(options, parts, report.note)
-    runner = _Runner(options, report, prepare, sheet)
+    runner = _Runner(options, report, prepare, sheet, fills_gaps)
     with _exit_when_terminated(), report.progress(len(jobs)) as show:
         for number, job in enumerate(jobs):
             show(number, job.source.name)
@@ -74,15 +76,16 @@ class _FileFailure(Exception):
 
 class _Runner:
     def __init__(
-        self, options: argparse.Namespace, report: Report, prepare: Callable[[], Process], sheet: bool
+        self, options: argparse.Namespace, report: Report, prepare: Callable[[], Process], sheet: bool, fills_gaps: bool
     ) -> None:
         self._options, self._report, self._prepare, self._sheet = options, report, prepare, sheet
+        self._fills_gaps, self._warned_of_budget = fills_gaps, False
         self._process: Process | None = None
         self._budget = Budget(getattr(options, "max_memory", None))
 
     def run(self, job: Job, show: Callable[[float], None]) -> None:
-        from ctv_torch.io import write
         from ctv_torch.io.limits import Limits
+        from ctv_torch.io.writing import write_with_sidecars
 
         options, report, done = self._options, self._report, 0.0
         wanted = [target for target in job.targets if not (options.skip_existing and os.path.isfile(target))]
@@ -105,11 +108,12 @@ class _Runner:
             make_folder_for(wanted[0])
             with report.timed("solving"), report.noting(job.source):
                 outcome = self._each_picture(process, picture, work)
+            self._warn_of_budget(job.source, [picture, *outcome.pictures])
             del picture
             with report.timed("writing"), report.noting():
                 for target, result in zip(job.targets, outcome.pictures, strict=True):
                     if target in wanted:
-                        write(target, result, overwrite=options.overwrite)
+                        write_with_sidecars(target, result, overwrite=options.overwrite)
         seconds = report.seconds["solving"] - before
         line = f"{job.source} -> {_listed(job.targets)} ({outcome.words}, {seconds:.2f} s)"
         report.result(line, **names, skipped=False, **outcome.facts, seconds=round(seconds, 3))
@@ -121,8 +125,8 @@ class _Runner:
         for target in targets:
             check_output(target, self._options.overwrite)
         picture = read_within(source, limits)
-        if not self._sheet:
-            check_writable(targets[0], picture)
+        for target in targets * (not self._sheet):
+            check_writable(target, picture, self._options.overwrite)
         return picture
 
     def _start(self) -> Process:
@@ -130,14 +134,32 @@ class _Runner:
         return self._prepare()
 
     def _each_picture(self, process: Process, picture: "Picture", work: Work) -> Outcome:
-        if self._sheet or not picture.others:
+        from ctv_torch.io.no_data import keep_marks
+
+        if self._sheet:
             return process(picture, work)
         pictures, advance = [replace(picture, others=()), *picture.others], work.advance
         work = replace(work, advance=lambda share: advance(share / len(pictures)))
-        first, *rest = (process(each, work) for each in pictures)
+        first, *rest = outcomes = [process(each, work) for each in pictures]
+        for original, outcome in zip(pictures, outcomes, strict=True):
+            for result in outcome.pictures:
+                keep_marks(result, original, fills_gaps=self._fills_gaps)
+        if not rest:
+            return first
         joined = [replace(x, others=tuple(other.pictures[k] for other in rest)) for k, x in enumerate(first.pictures)]
         words = f"{first.words} for the first of {len(pictures)} images"
         return Outcome(joined, words, first.facts | {"others": [other.facts for other in rest]})
+
+    def _warn_of_budget(self, source: Path, pictures: list["Picture"]) -> None:
+        from ctv_torch.inputs import scratch
+
+        on_disk = any(scratch.is_on_disk(each.pixels) for x in pictures for each in (x, *x.others))
+        if on_disk and self._budget.max_memory and not (scratch.can_release() or self._warned_of_budget):
+            self._warned_of_budget = True
+            self._report.note(
+                f"{source}: on this system --max-memory can't be kept for a file this large. It limits the solving, "
+                "but the pixels on disk stay in memory until the system needs the room"
+            )
 
     @contextlib.contextmanager
     def _failing(self, source: Path) -> Iterator[None]:

@@ -1,124 +1,132 @@
-"""Sort a TIFF's pages into pictures."""
+"""Turn a TIFF's arrays into pictures."""
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
-import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from ctv_torch.io.audit import items
+from ctv_torch.io.audit import tiff as audit
+from ctv_torch.io.audit.items import Item
 from ctv_torch.io.formats import Refusal
 from ctv_torch.io.limits import Limits
-from ctv_torch.io.orientation import upright
+from ctv_torch.io.orientation import swaps_axes, upright
 from ctv_torch.io.picture import Picture
-from ctv_torch.io.tiff import segments, stacks, tags
-
-_UNDESCRIBED = ("uniform", "generic")
-_CANON_RAW_AT = 8
-
-
-class _Series(NamedTuple):
-    """Pages that form one array, and the convention that says so."""
-
-    pages: Sequence[Any]
-    shape: tuple[int, ...]
-    axes: str
-    kind: str
+from ctv_torch.io.tiff import codes, imagej, segments, streak, tags
+from ctv_torch.io.tiff.directories import Directories, Directory
+from ctv_torch.io.tiff.series import Series, find_series
 
 
 def decode(file: BinaryIO, limits: Limits) -> Picture:
-    """The first picture in a file, with the rest as its `others`."""
-    if file.read(_CANON_RAW_AT + 3).endswith(b"CR\x02"):
-        raise Refusal("a camera's raw data must be developed first")
-    file.seek(0)
-    with tifffile.TiffFile(file, _multifile=False) as tiff:
-        _check_pages(tiff, file)
-        if not (tiff.is_ome and any(page is None for series in tiff.series for page in series)):
-            return _decode(tiff, file, limits, [])
-    file.seek(0)
-    with tifffile.TiffFile(file, is_ome=False) as tiff:
-        return _decode(tiff, file, limits, ["the OME description spans other files, so it was left out"])
-
-
-def _check_pages(tiff: Any, file: BinaryIO) -> None:
-    """tifffile stops silently where the chain of pages is broken."""
-    if not len(tiff.pages):
-        raise ValueError("it has no pages")
-    file.seek(tiff.pages.next_page_offset)
-    link = file.read(tiff.tiff.offsetsize)
-    if any(link) or (len(link) < tiff.tiff.offsetsize and len(tiff.pages) > 1):
-        raise ValueError(f"it ends after page {len(tiff.pages)}")
-    first = tiff.pages.first
-    tags.check_whole(first, file)
-    if first.is_dng or any(page.photometric == PHOTOMETRIC.CFA for page in first.pages or ()):
-        raise Refusal("a camera's raw data must be developed first")
-    limit = (tiff.imagej_metadata or {}).get("images", 1)
-    if isinstance(limit, int) and limit > len(tiff.pages) and tiff.series[0].kind != "imagej":
-        raise ValueError(f"it has fewer than the {limit} images that it declares")
-
-
-def _decode(tiff: Any, file: BinaryIO, limits: Limits, unread: list[str]) -> Picture:
-    found = list(_series(tiff, unread))
-    for series in found:
+    """The first picture in a file, with the rest as its `others`. A validity mask goes with the picture before it."""
+    directories = Directories(file)
+    found, masks = find_series(file, directories)
+    for series in (*found, *masks.values()):
+        if any(page is None for page in series.pages) or not series.pages[0].keyframe.size:
+            raise ValueError("pages are missing")
         samples = series.pages[0].keyframe.samplesperpixel
         limits.declare(math.prod(series.shape) // samples, samples)
-    first, *others = (_picture(tiff, series, number, file, limits) for number, series in enumerate(found))
-    return replace(first, others=tuple(others), _extras={**first._extras, "_unread": unread})
+    owners = {page.offset: number for number, series in enumerate(found) for page in series.pages}
+    own_masks, owner, unused = [list[Series]() for _ in found], 0, False
+    for number, page in enumerate(directories.pages()):
+        owner = owners.get(page.offset, owner)
+        own_masks[owner] += [masks[page.offset]] if page.offset in masks else []
+        unused |= not (page.offset in owners or page.offset in masks or (number and page.is_overview))
+    first, *others = (_picture(*each, directories, file, limits) for each in zip(found, own_masks, strict=True))
+    # Planes may follow the last page without a directory of their own.
+    runs_on = any(math.prod(x.shape) > len(x.pages) * x.pages[0].keyframe.size for x in found)
+    tables = first._extras["streak"].items()
+    used = {items.APPENDIX} if runs_on or any(at + len(table) == directories.size for at, table in tables) else set()
+    held = first._extras["_held"] | ({audit.FURTHER_PAGES} if unused else set())
+    return replace(first, others=tuple(others), _extras={**first._extras, "_held": held, "_used": used})
 
 
-def _series(tiff: Any, unread: list[str]) -> Iterator[_Series]:
-    """The file's arrays. tifffile would group loose pages by their size, and take smaller ones for overviews."""
-    kind = tiff.series[0].kind
-    loose = kind == "generic" and (len(tiff.series) > 1 or tiff.series[0].is_pyramidal)
-    if kind not in (*_UNDESCRIBED, "shaped", "imagej", "ome"):
-        unread.append(f"the {kind.upper()} metadata isn't understood, so it was left out")
-    if not loose:
-        if any(series.is_pyramidal for series in tiff.series):
-            unread.append("the overviews were left out")
-        yield from (_Series(list(series), series.shape, series.axes, kind) for series in tiff.series)
-        return
-    for number, page in enumerate(page.aspage() for page in tiff.pages):
-        if page.subifds or (number and page.is_reduced):
-            unread.append("the overviews were left out")
-        if not (number and page.is_reduced):
-            yield _Series([page], page.shape, page.axes, kind)
-
-
-def _picture(tiff: Any, series: _Series, number: int, file: BinaryIO, limits: Limits) -> Picture:
+def _picture(series: Series, masks: list[Series], directories: Directories, file: BinaryIO, limits: Limits) -> Picture:
     page = series.pages[0].keyframe
+    pages = [directories.at(each.offset) for each in series.pages if each.offset]
+    fields, extras = tags.metadata(series, pages, directories.size)
     # To ImageJ, a palette is only a way to show intensities.
-    palette = page.photometric == PHOTOMETRIC.PALETTE and series.kind != "imagej"
-    if None in series.pages or not page.size:
-        raise ValueError("pages are missing")
-    samples = segments.decode_pages(series.pages, math.prod(series.shape) // page.size, file, limits, palette)
-    shape, axes = series.shape, series.axes
-    if palette:
+    colors = None if series.kind == "imagej" else segments.palette_of(page, extras["no_data"])
+    extras |= {"_held": _held(series, pages, colors is not None and extras["georeferencing"])}
+    picture = _pixels(series, file, limits, colors, extras["no_data"])
+    extras["no_data"] = segments.in_memory(page, extras["no_data"])
+    extras["streak"] = streak.tables_of(extras["comment"], file)
+    if colors is not None:  # The marker was an index, and has become transparency.
+        extras["tags"] = [[x for x in each if x.code != codes.NO_DATA] for each in extras["tags"]]
+        extras["no_data"] = None
+    if series.kind == "imagej":
+        described, extras["imagej"] = imagej.described(page.imagej_description, pages[0], tags.resolution(pages[0]))
+        extras["imagej"]["colormap"] = page.colormap if page.photometric == PHOTOMETRIC.PALETTE else None
+        fields |= described
+    elif series.kind == "ome" or series.kind == "mmstack":
+        extras["ome"] = series.description or ""
+    elif series.kind == "shaped":
+        extras["shaped"] = {k: v for k, v in series.description.items() if k not in ("shape", "axes", "truncated")}
+    # Map coordinates refer to the pixels as they are stored.
+    orientation = 1 if extras["georeferencing"] else pages[0].number(codes.ORIENTATION, 1)
+    extras["masks"] = tuple(_mask(mask, directories, orientation, file, limits) for mask in masks)
+    return _upright(picture, fields | dict(series.fields), extras, pages[0], orientation)
+
+
+def _mask(series: Series, directories: Directories, orientation: int, file: BinaryIO, limits: Limits) -> Picture:
+    """The picture of a mask, which is zero where a pixel isn't valid."""
+    page, picture = directories.at(series.pages[0].offset), _pixels(series, file, limits)
+    return _upright(picture, *tags.metadata(series, [page], directories.size), page, orientation)
+
+
+def _pixels(
+    series: Series, file: BinaryIO, limits: Limits, palette: np.ndarray | None = None, marker: float | None = None
+) -> Picture:
+    page, shape, axes = series.pages[0].keyframe, series.shape, series.axes
+    samples = segments.decode_pages(series.pages, math.prod(shape) // page.size, file, limits, palette, marker)
+    if palette is not None:
         shape, axes = (*shape[: -1 if axes.endswith("S") else None], -1), axes.removesuffix("S") + "S"
     samples, upright_axes = _channels_last(samples.reshape(shape), axes)
     pixels, alpha, colors, premultiplied = (
-        _colors(page, samples, palette) if "S" in axes else (samples, None, "", False)
+        _colors(page, samples, palette is not None) if "S" in axes else (samples, None, "", False)
     )
-    fields, extras = tags.metadata(page, file)
-    extras |= {"premultiplied": premultiplied, "_stored": _stored(page, axes, upright_axes)}
-    if series.kind == "imagej" or series.kind == "ome":
-        imagej = series.kind == "imagej"
-        described = (
-            stacks.imagej_description(tiff, page) if imagej else stacks.ome_description(tiff.ome_metadata, number)
-        )
-        fields, extras = fields | described[0], extras | described[1]
-    elif series.kind == "shaped":
-        extras["shaped"] = {
-            k: v for k, v in tiff.shaped_metadata[number].items() if k not in ("shape", "axes", "truncated")
-        }
-    elif series.kind in _UNDESCRIBED and not (tiff.is_imagej or page.is_ome or page.is_shaped):
-        extras["comment"] = page.description.encode()
-    colors = colors or ("grey" if pixels.shape[-1] == 1 else "bands")
-    white = None if palette else segments.stored_white(page)
-    picture = Picture(pixels, alpha, axes=upright_axes, colors=colors, white=white, _extras=extras, **fields)
-    # Map coordinates refer to the pixels as they are stored.
-    return picture if extras["georeferencing"] else upright(picture, page.tags.valueof("Orientation"))
+    stored = {
+        "axes": {upright_axes: axes},
+        "compressed": page.compression != COMPRESSION.NONE,
+        "tiled": page.is_tiled,
+        "photometric": page.photometric,
+    }
+    return Picture(
+        pixels,
+        alpha,
+        axes=upright_axes,
+        colors=colors or ("grey" if pixels.shape[-1] == 1 else "bands"),
+        white=segments.stored_white(page) if palette is None else None,
+        _extras={"premultiplied": premultiplied, "_stored": stored},
+    )
+
+
+def _held(series: Series, pages: list[Directory], classes: bool) -> set[Item]:
+    """What the pages hold, and what of a series no tag shows."""
+    held = audit.page_items(pages)
+    held |= {Item(f"the {series.kind.upper()} metadata")} if series.is_vendors else set()
+    held |= {Item("the palette's indices, which became colours")} if classes else set()
+    if len({tags.resolution(page) for page in pages} - {None, (1, 1)}) > 1:
+        held.add(Item(items.RESOLUTION.topic, "that of the later pages"))
+    return held
+
+
+def _upright(
+    picture: Picture, fields: dict[str, Any], extras: dict[str, Any], page: Directory, orientation: int
+) -> Picture:
+    """The picture with its metadata. What the page said of it is recorded, to be repeated while it is unchanged."""
+    picture = upright(replace(picture, **fields, _extras={**picture._extras, **extras}), orientation)
+    ratios = [tuple(page.numbers(code)) for code in codes.RESOLUTION[:2]][:: -1 if swaps_axes(orientation) else 1]
+    unit = page.number(codes.RESOLUTION_UNIT, 2)
+    stored = picture._extras["_stored"] | {
+        "resolution": (tuple(ratios), unit) if tags.resolution(page) and 1 <= unit <= 5 else None,
+        "scale": (picture.dpi, dict(picture.spacing)),
+        "samples": (picture.pixels.dtype, picture.pixels.shape[-1], picture.white),
+        "size": picture.pixels.shape[-3:-1],
+    }
+    return replace(picture, _extras={**picture._extras, "_stored": stored})
 
 
 def _channels_last(samples: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
@@ -136,7 +144,7 @@ def _colors(page: Any, samples: np.ndarray, palette: bool) -> tuple[np.ndarray, 
     """The pixels, the alpha, what the channels are, and whether they are multiplied by the alpha."""
     count, kinds = samples.shape[-1], [EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA]
     rgb = palette or page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
-    extra = page.extrasamples or (kinds[1:] if rgb and count == 4 else [])
+    extra = page.extrasamples or (kinds[1:] if (rgb and count == 4) or (palette and count == 2) else [])
     alpha, place = None, next((k - len(extra) for k, kind in enumerate(extra) if kind in kinds), None)
     if place is not None and count > len(extra):
         alpha = samples[..., place]
@@ -144,13 +152,3 @@ def _colors(page: Any, samples: np.ndarray, palette: bool) -> tuple[np.ndarray, 
     cmyk = page.photometric == PHOTOMETRIC.SEPARATED and samples.shape[-1] == 4
     colors = "rgb" if rgb and samples.shape[-1] == 3 else "cmyk" if cmyk else ""
     return samples, alpha, colors, place is not None and extra[place] == EXTRASAMPLE.ASSOCALPHA
-
-
-def _stored(page: Any, axes: str, upright_axes: str) -> dict[str, Any]:
-    """How the picture was stored, so that it can be stored alike."""
-    return {
-        "axes": {upright_axes: axes},
-        "compressed": page.compression != COMPRESSION.NONE,
-        "tiled": page.is_tiled,
-        "photometric": page.photometric,
-    }

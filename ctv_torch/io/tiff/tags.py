@@ -1,149 +1,122 @@
-"""The tags of a TIFF page that survive: resolution, colour profile, EXIF, XMP and georeferencing."""
+"""A TIFF's tags as the fields and extras of a picture, and back. A tag that isn't known is copied, if that is safe."""
 
-import io
 import struct
-import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any, BinaryIO
+from collections.abc import Iterable
+from typing import Any
 
-import numpy as np
-from PIL import ExifTags, Image, TiffImagePlugin
+import tifffile
 
-from ctv_torch.io.orientation import EXIF_PREFIX
+from ctv_torch.io import exif
 from ctv_torch.io.picture import Picture
+from ctv_torch.io.tiff import codes
+from ctv_torch.io.tiff.directories import ASCII, BYTE, DOUBLE, LONG, SHORT, UNDEFINED, Directory, Entry
+from ctv_torch.io.tiff.series import Series
 
-#: A tag as tifffile writes it: its code or name, type, count and value, and whether only the first page has it.
-Tag = tuple[int | str, int, int, Any, bool]
-
-_BYTE, _ASCII, _LONG, _UNDEFINED = 1, 2, 4, 7
-_DESCRIPTION, _XMP, _ICC_PROFILE, _NO_DATA = 270, 700, 34675, 42113
-#: GeoTIFF's tags, GDAL's two, and the coefficients of a satellite's camera model.
-_GEOREFERENCING = (33550, 33922, 34264, 34735, 34736, 34737, 42112, _NO_DATA, 50844)
-#: The white point, the primaries and IPTC.
-_OTHERS = (318, 319, 33723)
-#: The tags that TIFF shares with EXIF's first directory, and EXIF's two further directories.
-_WORDS = (271, 272, 306, 315, 33432)
-_DIRECTORIES = {ExifTags.IFD.Exif: "ExifTag", ExifTags.IFD.GPSInfo: "GPSTag"}
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
+_NEVER_COPIED = codes.ENCODING | codes.BOUND_TO_FILE | {*codes.RESOLUTION, codes.IMAGEJ_SIZES, codes.IMAGEJ_BLOCKS}
+_IN_EXIF = (*codes.EXIF_TEXTS, codes.EXIF, codes.GPS)
+_IN_FIELDS = (*_IN_EXIF, codes.XMP, codes.ICC_PROFILE, codes.DESCRIPTION)
+_OF_MAPS = (*codes.GEOREFERENCING, codes.GDAL_METADATA, codes.NO_DATA)
+#: The vendors whose layouts readers recognise only by tags that are never copied.
+_KNOWN_BY_BOUND_TAGS = ("fluoview", "lsm", "mdgel", "nih", "sis", "stk")
+#: Makers' notes that start like this count their offsets from their own start, so they can be moved.
+_MOVABLE_NOTES = (b"Apple iOS", b"FUJIFILM", b"Nikon\0\2", b"OLYMPUS\0", b"OM SYSTEM", b"PENTAX \0")
 
 
-def metadata(page: Any, file: BinaryIO) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields of a `Picture`, and its extras."""
-    dots, scale = resolution(page), _UNITS_PER_INCH.get(page.resolutionunit)
+def metadata(series: Series, pages: list[Directory], file_size: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of a `Picture`, and its extras.
+
+    The extra "tags" has the rest of each page's tags, and "repeated" names those of the fields that every page had.
+    """
+    first, *later = ([x for x in page.entries if _can_copy(x, series, page, file_size)] for page in pages)
+    first = [x for x in first if not (x.code == codes.DESCRIPTION and codes.convention_of(x.text))]
+    in_fields = {entry.code: entry for entry in reversed(first) if entry.code in _IN_FIELDS}
+    repeated = {entry for entry in in_fields.values() if all(entry in page for page in later)}
+    own = [[x for x in first if x not in in_fields.values()], *([x for x in y if x not in repeated] for y in later)]
+    dots, scale = resolution(pages[0]), _UNITS_PER_INCH.get(pages[0].number(codes.RESOLUTION_UNIT, 2))
+    values = {code: entry.value for code, entry in in_fields.items()}
     fields = {
         "dpi": (dots[0] * scale, dots[1] * scale) if dots and scale else None,
-        "icc_profile": _raw(page, _ICC_PROFILE, file),
-        "xmp": _raw(page, _XMP, file),
-        "exif": _exif(page, file),
+        "icc_profile": values.get(codes.ICC_PROFILE),
+        "xmp": values.get(codes.XMP),
+        "exif": exif.block_of([entry for code, entry in in_fields.items() if code in _IN_EXIF]),
     }
-    extras = {"georeferencing": _copied(page, _GEOREFERENCING, file), "tiff": _copied(page, _OTHERS, file)}
-    return fields, extras | {"no_data": no_data(page)}
+    return fields, {
+        "tags": own,
+        "repeated": {entry.code for entry in repeated},
+        "comment": (values.get(codes.DESCRIPTION) or b"").rstrip(b"\0"),
+        "georeferencing": any(entry.code in _OF_MAPS for entry in first),
+        "no_data": no_data(pages[0].get(codes.NO_DATA)),
+    }
 
 
-def check_whole(page: Any, file: BinaryIO) -> None:
-    """tifffile passes over a tag whose value was cut off, and a stack without its description would be misread."""
-    layout = page.parent.tiff
-    file.seek(page.offset)
-    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
-    codes = {struct.unpack_from(layout.tagformat1, file.read(layout.tagsize))[0] for _ in range(count)}
-    if lost := codes.intersection((_DESCRIPTION, _ICC_PROFILE, *_GEOREFERENCING)).difference(page.tags.keys()):
-        raise ValueError(f"its tag {min(lost)} can't be read")
-
-
-def resolution(page: Any) -> tuple[float, float] | None:
+def resolution(page: Directory) -> tuple[float, float] | None:
     """The pixels per unit, across and down."""
-    ratios = [page.tags.valueof(name) for name in ("XResolution", "YResolution")]
-    if all(isinstance(ratio, tuple) and len(ratio) == 2 and min(ratio) > 0 for ratio in ratios):
-        return ratios[0][0] / ratios[0][1], ratios[1][0] / ratios[1][1]
+    across, down = page.numbers(codes.X_RESOLUTION), page.numbers(codes.Y_RESOLUTION)
+    if len(across) == len(down) == 2 and all(isinstance(x, int) and x > 0 for x in across + down):
+        return across[0] / across[1], down[0] / down[1]
     return None
 
 
-def no_data(page: Any) -> float | None:
+def no_data(tag: Entry | None) -> float | None:
     """The value that marks pixels without data, as GDAL declares it."""
     try:
-        return float(page.tags.valueof(_NO_DATA).replace(",", "."))
-    except (AttributeError, TypeError, ValueError):
+        return float(tag.text.replace(b",", b".")) if tag else None
+    except ValueError:
         return None
 
 
-def extra_tags(picture: Picture, writer: Any, bigtiff: bool) -> Iterator[Tag]:
-    """The tags for a picture's first page. tifffile can't write EXIF's directories, so they are put in the file now."""
-    yield from picture._extras.get("georeferencing", ())
-    yield from picture._extras.get("tiff", ())
-    if picture.xmp:
-        yield _XMP, _BYTE, len(picture.xmp), picture.xmp, True
-    exif = _parsed_exif(picture)
-    for code in _WORDS:
-        if isinstance(text := exif.get(code), str):
-            yield code, _ASCII, 0, text.encode("latin-1", "replace"), True
-    for code, name in _DIRECTORIES.items():
-        if entries := _directory(exif, code):
-            header = b"II+\0\x08\0\0\0" + bytes(8) if bigtiff else b"II*\0" + bytes(4)
-            directory = TiffImagePlugin.ImageFileDirectory_v2(header, group=code)
-            directory.update(entries)
-            writer.filehandle.seek(0, io.SEEK_END)
-            writer.filehandle.write(bytes(writer.filehandle.tell() % 2))
-            offset = writer.filehandle.tell()
-            writer.filehandle.write(directory.tobytes(offset))
-            yield name, 16 if bigtiff else _LONG, 1, offset, True
+def of_pages(picture: Picture, count: int, notes: list[str]) -> list[list[Entry]]:
+    """The tags of each of `count` pages, apart from the encoding, the resolution and the stack's description."""
+    extras = picture._extras
+    fields = {x.code: x for x in exif.entries_of(picture.exif) if x.value and x.code not in _NEVER_COPIED}
+    fields.pop(codes.ORIENTATION, None)
+    for code, kind, value in (
+        (codes.DESCRIPTION, ASCII, extras.get("comment")),
+        (codes.XMP, BYTE, picture.xmp),
+        (codes.ICC_PROFILE, UNDEFINED, picture.icc_profile),
+    ):
+        fields |= {code: Entry(code, kind, value)} if value else {}
+    if (title := fields.get(codes.DESCRIPTION)) and codes.convention_of(title.text):
+        del fields[codes.DESCRIPTION]  # Readers would take it for the layout of the pages.
+    for entry in fields.get(codes.EXIF, Entry(0, 0, None)).inner or ():
+        if entry.code == codes.MAKER_NOTE and not entry.text.startswith(_MOVABLE_NOTES):
+            notes.append("the maker's notes in the EXIF data had to be moved, so some of them may be unreadable")
+    first, *later = extras.get("tags") or [[]]
+    first = [entry for entry in first if entry.code not in fields or entry.code == codes.DESCRIPTION]
+    if len(later) != count - 1:
+        later = [[entry for entry in first if later and all(entry in page for page in later)]] * (count - 1)
+    repeated = [entry for code, entry in fields.items() if code in extras.get("repeated", ())]
+    return [[*fields.values(), *first], *([*repeated, *page] for page in later)]
 
 
-def with_usable_exif(picture: Picture, notes: list[str]) -> Picture:
-    """Other formats hold EXIF as it is, but for a TIFF it must be taken apart and put together again."""
-    try:
-        with warnings.catch_warnings(action="error"):
-            _parsed_exif(picture).tobytes()
-    except Exception:  # Pillow raises nearly every type on a damaged block.
-        notes.append("the EXIF data is damaged, so it was left out")
-        return replace(picture, exif=None)
-    return picture
+def with_extremes(entries: Iterable[Entry], least: list[float], greatest: list[float]) -> list[Entry]:
+    """The tags of a page whose bands now span these values."""
+
+    def renewed(entry: Entry) -> Entry:
+        if entry.code in codes.SAMPLE_EXTREMES:
+            values = least if entry.code == codes.SAMPLE_EXTREMES[0] else greatest
+            return Entry(entry.code, DOUBLE, struct.pack(f"<{len(values)}d", *values))
+        if entry.code in codes.SAMPLE_LIMITS and entry.kind == SHORT and 0 <= min(least) <= max(greatest) < 1 << 16:
+            bound, values = (min, least) if entry.code == codes.SAMPLE_LIMITS[0] else (max, greatest)
+            widened = [round(bound(old, *values)) for old in entry.numbers]
+            return entry._replace(value=struct.pack(f"<{len(widened)}H", *widened))
+        return entry
+
+    return [renewed(entry) for entry in entries]
 
 
-def exif_description(picture: Picture) -> bytes | None:
-    """The title in a picture's EXIF block."""
-    text = _parsed_exif(picture).get(ExifTags.Base.ImageDescription)
-    return text.encode("latin-1", "replace") if isinstance(text, str) else None
-
-
-def _parsed_exif(picture: Picture) -> Image.Exif:
-    exif = Image.Exif()
-    exif.load(picture.exif or b"")
-    return exif
-
-
-def _directory(exif: Image.Exif, code: int) -> Mapping[int, Any]:
-    """A directory's entries, without the one that points to yet another."""
-    return {tag: value for tag, value in exif.get_ifd(code).items() if tag != ExifTags.IFD.Interop}
-
-
-def _exif(page: Any, file: BinaryIO) -> bytes | None:
-    if not any(code in page.tags for code in (*_WORDS, *_DIRECTORIES)):
-        return None
-    stored, kept = Image.Exif(), Image.Exif()
-    stored.endian, stored.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
-    stored.load_from_fp(file, page.offset)
-    kept.update({code: stored[code] for code in _WORDS if code in stored})
-    kept.update({code: entries for code in _DIRECTORIES if (entries := _directory(stored, code))})
-    return kept.tobytes().removeprefix(EXIF_PREFIX) if kept else None
-
-
-def _raw(page: Any, code: int, file: BinaryIO) -> bytes | None:
-    if (tag := page.tags.get(code)) is None:
-        return None
-    file.seek(tag.valueoffset)
-    return file.read(tag.valuebytecount)
-
-
-def _copied(page: Any, codes: tuple[int, ...], file: BinaryIO) -> list[Tag]:
-    """Tags as they are stored, in the byte order that we write. IPTC is bytes, whatever type it declares."""
-    tags: list[Tag] = []
-    for code in codes:
-        if content := _raw(page, code, file):
-            tag = page.tags[code]
-            kind, count = (_UNDEFINED, len(content)) if code == 33723 else (int(tag.dtype), tag.count)
-            if kind not in (_BYTE, _ASCII, _UNDEFINED):
-                number = np.dtype(page.parent.byteorder + tag.dataformat[-1])
-                content = np.frombuffer(content, number).astype(number.newbyteorder("<")).tobytes()
-            tags.append((code, kind, count, content, True))
-    return tags
+def _can_copy(entry: Entry, series: Series, page: Directory, file_size: int) -> bool:
+    code = entry.code
+    if not entry.value or entry.kind > DOUBLE or code in _NEVER_COPIED or entry.text == codes.TIFFFILE:
+        return False
+    known_by_texts = series.is_vendors and series.kind not in _KNOWN_BY_BOUND_TAGS
+    if known_by_texts and code not in (*_OF_MAPS, codes.ICC_PROFILE, codes.EXIF, codes.GPS):
+        # Readers would recognise the vendor's layout by its texts or private tags, and would look for it in vain.
+        return code < codes.FIRST_PRIVATE and code not in (codes.DESCRIPTION, codes.SOFTWARE)
+    if code == codes.DESCRIPTION:  # Bio-Formats puts ImageJ's description on the later pages of an OME file.
+        return codes.convention_of(entry.text) in ("", "imagej" if series.kind == "ome" else "")
+    if code == codes.COLOR_MAP:
+        return page.number(codes.PHOTOMETRIC) != tifffile.PHOTOMETRIC.PALETTE
+    may_be_offset = entry.kind == LONG and entry.size == 1 and 8 <= entry.numbers[0] < file_size
+    return not (may_be_offset and code not in tifffile.TIFF.TAGS)
