@@ -35,7 +35,7 @@ def run(options: argparse.Namespace, report: Report) -> None:
     missing = _read_mask(options.mask, options.max_pixels)
     if not missing.any():
         report.note(f"{options.mask}: the mask has no white pixels, so nothing is filled in")
-    for_each_file(options, report, lambda: _prepare(options, missing))
+    for_each_file(options, report, lambda: _prepare(options, missing), fills_gaps=True)
 
 
 def _read_mask(path: Path, max_pixels: float) -> Any:
