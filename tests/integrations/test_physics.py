@@ -51,7 +51,12 @@ def test_the_layer_has_the_results_and_gradients_of_the_plain_function(name):
     layer, found = ctv.nn.CTVReconstructor(0.05, norm="l221", iterations=3), []
     for forward in (model, model.A):
         result = layer(data, forward, images.shape)
-        found.append([result, *torch.autograd.grad((result - images).square().sum(), [data, *layer.parameters()])])
+        try:
+            found.append([result, *torch.autograd.grad((result - images).square().sum(), [data, *layer.parameters()])])
+        except RuntimeError as error:
+            if found and "grid_sampler_2d_backward is not implemented" in str(error):
+                pytest.skip("the plain function's adjoint needs a second derivative that older PyTorch lacks")
+            raise
     assert all(relative_error(*pair) < 1e-3 for pair in zip(*found, strict=True))
 
 
