@@ -1,7 +1,9 @@
 """The command line on real files: what survives it, and where its time goes."""
 
+import collections
 import json
 import logging
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +22,19 @@ from experiments.common import race, table
 
 CTV = [sys.executable, "-m", "ctv_torch"]
 LOSSY = ("jpeg/", "other/hopper.webp", "other/transparent.webp", "tiff/tiled-jpeg")
+OUTCOMES = ("Nothing lost", "Named in a note", "Lost without a note", "Refused")
+#: ExifTool's names for how the samples are stored, which `formats` checks by decoding them.
+ENCODING = (
+    "Alpha(Compression|Filtering|Preprocessing)|APP14Flags.|BitDepth|BitsPerSample|BMPVersion|Color(Map|Transform|Type)|"
+    "ColorResolutionDepth|Compression|EncodingProcess|ExifByteOrder|FileType|FillOrder|(Horizontal|Vertical)Scale|"
+    "Interlace|JFIFVersion|JPEGTables|(Red|Green|Blue|Alpha)Mask|Palette|PhotometricInterpretation|PlanarConfiguration|"
+    "Predictor|PreviewImage(Length|Start)|ReferenceBlackWhite|RowsPerStrip|SampleFormat|SamplesPerPixel|Strip.*|Tile.*|"
+    "Transparency|VP8.*|WebP_Flags|YCbCrSubSampling"
+)
+#: What may have another value in a result.
+RENEWED = (
+    "BackgroundColor|GDALMetadata|ImageDescription|(Exif)?Image(Height|Width)|Orientation|SignificantBits|Thumbnail.*"
+)
 
 
 def denoise(*arguments):
@@ -103,6 +118,40 @@ def formats(data):
     )
 
 
+def tags_by_exiftool(path):
+    """The values of each tag, by its page or directory and its name. tifffile's signature doesn't count."""
+    printed = subprocess.check_output(["exiftool", "-args", "-a", "-u", "-n", "-e", "-G1", "-api", "struct=0", path])
+    tags = collections.defaultdict(set)
+    for group, name, value in re.findall(r"(?m)^-([\w-]+):([\w-]+)=(.*)", printed.decode("latin-1")):
+        if group not in ("ExifTool", "System") and not re.fullmatch(ENCODING, name) and value != "tifffile.py":
+            tags[group, name].add(value)
+    return tags
+
+
+def metadata(data):
+    """Each file with every default. ExifTool, which must be on the PATH, lists the input and the output."""
+    files, rows = sorted([*data.glob("formats/*/*"), *data.glob("science/*")]), []
+    counts = collections.Counter()
+    with tempfile.TemporaryDirectory() as name:
+        document = denoise(*files, "-o", name)
+        for file in files:
+            if errors := [x["message"] for x in document["errors"] if x["input"] == str(file)]:
+                counts["Refused"] += 1
+                rows.append([file.name, "", "", errors[0].partition(": ")[2]])
+                continue
+            before, after = tags_by_exiftool(file), tags_by_exiftool(result := Path(name, file.name))
+            notes = [note.partition(": ")[2] for note in document["notes"] if note.startswith(f"{result}: ")]
+            changed = {tag for tag in before if not before[tag] <= after.get(tag, set())}
+            renewed = {tag for tag in changed if tag in after and re.fullmatch(RENEWED, tag[1])}
+            lost = changed - renewed
+            counts["Named in a note" if lost and notes else "Lost without a note" if lost else "Nothing lost"] += 1
+            if lost or notes:
+                names = [", ".join(sorted({":".join(tag) for tag in tags})[:6]) for tags in (lost, renewed)]
+                rows.append([file.name, *names, "; ".join(notes)])
+    table(["File", "Lost", "Renewed", "Note"], rows)
+    table(["Outcome", "Files"], [[outcome, counts[outcome]] for outcome in OUTCOMES])
+
+
 def help_text(data):
     program = str(Path(sys.executable).with_name("ctv"))
     commands = {"ctv --help": [program, "--help"], "import torch": [sys.executable, "-c", "import torch"]}
@@ -131,4 +180,4 @@ def folder(data):
 
 if __name__ == "__main__":
     logging.getLogger("imagecodecs").setLevel(logging.ERROR)  # libpng remarks on each interlaced file.
-    common.run_parts(__doc__, formats, help_text, folder)
+    common.run_parts(__doc__, formats, metadata, help_text, folder)

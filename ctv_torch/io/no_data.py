@@ -20,6 +20,9 @@ def keep_marks(result: Picture, original: Picture, *, fills_gaps: bool = False) 
     old, new = original._extras.get("no_data"), result._extras.get("no_data")
     if old is None or new is None or result.pixels.shape != original.pixels.shape or result.pixels.dtype.kind == "c":
         return
+    dtype = result.pixels.dtype
+    if dtype.kind in "iu" and not np.iinfo(dtype).min <= new <= np.iinfo(dtype).max:
+        return
     with np.errstate(over="ignore", invalid="ignore"):
         for index in scratch.slabs(result.pixels.shape):
             before, values = scratch.loaded(original.pixels[index]), scratch.loaded(result.pixels[index])

@@ -1,6 +1,7 @@
 """The formats that Pillow reads in full: JPEG, WebP, GIF and BMP."""
 
 import contextlib
+import io
 import struct
 from dataclasses import replace
 from typing import Any, BinaryIO
@@ -9,7 +10,7 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, ExifTags, GifImagePlugin, Image, JpegImagePlugin, WebPImagePlugin
 
-from ctv_torch.io import exif, formats, jpeg
+from ctv_torch.io import bmp, exif, formats, jpeg
 from ctv_torch.io.limits import Limits
 from ctv_torch.io.orientation import upright
 from ctv_torch.io.picture import Picture, with_alpha_apart, with_alpha_joined
@@ -44,18 +45,23 @@ def decode(kind: formats.Format, file: BinaryIO, limits: Limits) -> Picture:
             ) + "A" * image.has_transparency_data
             samples = np.atleast_3d(np.array(image if image.mode == mode else image.convert(mode)))
             picture = with_alpha_apart(samples, white=1 if image.mode == "1" else None)
+        if kind is formats.JPEG and not _states_resolution(image.info):
+            image.info.pop("dpi", None)
         file.seek(0)
-        segments = jpeg.copied(jpeg.segments_of(file.read())[0]) if kind is formats.JPEG else []
-        extras = {"comment": image.info.get("comment"), "segments": segments, **picture._extras}
+        extras = {"comment": image.info.get("comment"), **picture._extras}
+        if kind is formats.JPEG:
+            extras["segments"] = jpeg.copied(jpeg.segments_of(file.read())[0])
+        elif kind is formats.BMP:
+            extras["bmp_color_space"] = bmp.color_space_of(file.read(bmp.HEAD_BYTES))
         return with_metadata(replace(picture, _extras=extras), image.info)
 
 
 def with_metadata(picture: Picture, info: dict[Any, Any]) -> Picture:
     """`picture`, upright and with the metadata in what Pillow calls an image's `info`."""
-    stand_in, orientation = Image.Image(), None
+    stand_in, tags = Image.Image(), Image.Exif()
     stand_in.info = info
     with contextlib.suppress(SyntaxError, struct.error):  # Viewers pass over a damaged block too.
-        orientation = stand_in.getexif().get(ExifTags.Base.Orientation)
+        tags = stand_in.getexif()
     dpi = info.get("dpi")
     picture = replace(
         picture,
@@ -64,7 +70,13 @@ def with_metadata(picture: Picture, info: dict[Any, Any]) -> Picture:
         exif=info.get("exif", b"").removeprefix(exif.PREFIX) or None,
         xmp=info.get("xmp") or None,
     )
-    return upright(picture, orientation)
+    return upright(picture, tags.get(ExifTags.Base.Orientation))
+
+
+def _states_resolution(info: dict[Any, Any]) -> bool:
+    """Pillow gives a JPEG 72 dots per inch if its EXIF data has no resolution."""
+    entries = exif.entries_of(info.get("exif", b"").removeprefix(exif.PREFIX))
+    return info.get("jfif_unit") in (1, 2) or any(entry.code == ExifTags.Base.XResolution for entry in entries)
 
 
 def _has_grey_palette(image: Image.Image) -> bool:
@@ -120,14 +132,16 @@ def encode_gif(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
 
 def encode_bmp(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
     """Pillow's header doesn't declare alpha, so that readers would ignore it."""
-    (image,) = _frames(picture)
+    (image,), content = _frames(picture), io.BytesIO()
     if picture.alpha is None:
         image = image.convert("1") if picture.white == 1 and image.mode == "L" else image
-        image.save(file, "BMP", dpi=picture.dpi or (0, 0))
+        image.save(content, "BMP", dpi=picture.dpi or (0, 0))
     else:
-        file.write(imagecodecs.bmp_encode(np.array(image.convert("RGBA"))))
-        file.seek(_BMP_RESOLUTION_AT)
-        file.write(struct.pack("<II", *(round(dots / METRES_PER_INCH) for dots in picture.dpi or (0, 0))))
+        content.write(imagecodecs.bmp_encode(np.array(image.convert("RGBA"))))
+        content.seek(_BMP_RESOLUTION_AT)
+        content.write(struct.pack("<II", *(round(dots / METRES_PER_INCH) for dots in picture.dpi or (0, 0))))
+    color_space = picture._extras.get("bmp_color_space")
+    file.write(bmp.with_color_space(content.getvalue(), color_space) if color_space else content.getvalue())
 
 
 def _frames(picture: Picture) -> list[Image.Image]:

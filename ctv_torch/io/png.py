@@ -49,6 +49,7 @@ def decode(file: BinaryIO, limits: Limits) -> Picture:
     white = 2**bits - 1 if bits < 8 and color_type == 0 and samples.shape[2] == 1 else None
     extras = {
         "png_chunks": [chunk for chunk in chunks if _is_copied(*chunk)],
+        "profile_name": found.get(b"iCCP", b"")[:79].partition(b"\0")[0],
         "background": _background(found.get(b"bKGD", b""), palette, bits),
         "significant_bits": (samples.dtype, list(found.get(b"sBIT", b"")), color_type > 3),
     }
@@ -92,7 +93,10 @@ def encode(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
 def _metadata(picture: Picture) -> Iterator[Chunk]:
     yield from (chunk for chunk in picture._extras.get("png_chunks", ()) if not (picture.dpi and chunk[0] == b"pHYs"))
     if picture.icc_profile:
-        yield b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)
+        yield (
+            b"iCCP",
+            (picture._extras.get("profile_name") or b"ICC profile") + b"\0\0" + zlib.compress(picture.icc_profile),
+        )
     if picture.exif:
         yield b"eXIf", picture.exif
     if picture.xmp:

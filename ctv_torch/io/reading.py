@@ -73,11 +73,11 @@ def read_within(path: Path, limits: Limits) -> Picture:
 def _with_sidecars(picture: Picture, path: Path) -> Picture:
     """Sidecars refer to the pixels as they are stored, so they don't fit a picture that was turned."""
     size = picture.pixels.shape[-3:-1]
-    found = {
-        "_sidecars": sidecars.beside(path, size[1]),
-        "_stored_size": None if "_turned" in picture._extras else size,
-    }
-    return replace(picture, _extras={**picture._extras, **found})
+    found = sidecars.beside(path, size[1])
+    extras = {**picture._extras, "_sidecars": found, "_stored_size": None if "_turned" in picture._extras else size}
+    if extras.get("no_data") is None and picture.white is None:
+        extras["no_data"] = sidecars.no_data_in(found)
+    return replace(picture, _extras=extras)
 
 
 def _brief(error: Exception) -> str:

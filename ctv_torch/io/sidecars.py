@@ -1,7 +1,9 @@
 """Files beside an image that describe it. Those that place it on a map stay true of a result, and can go with it."""
 
+import contextlib
 import filecmp
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -18,7 +20,7 @@ _AUXILIARY, _OVERVIEWS = "{name}.aux.xml", "{name}.ovr"
 _GEOMETRY = ("{stem}.{world}", "{name}w", "{stem}.wld", "{stem}.prj", "{stem}.rpb", "{stem}_rpc.txt", "{name}.msk")
 _SUFFIXES = ("aae", "aux", "dop", "hdr", "imd", "json", "pp3", "roi", "rrd", "tab", "txt", "xml", "xmp", "yaml", "yml")
 _OTHERS = (
-    *(_OVERVIEWS, "{name}.vat.dbf", "{stem}.clr", "{stem}_metadata.txt"),
+    *(_OVERVIEWS, "{name}.msk.ovr", "{name}.vat.dbf", "{stem}.clr", "{stem}_metadata.txt"),
     *(f"{start}.{suffix}" for start in ("{stem}", "{name}") for suffix in _SUFFIXES),
 )
 
@@ -64,6 +66,15 @@ def beside(image: Path, width: int) -> list[Sidecar]:
             if name.lower() not in (*found, image.name.lower()) and os.path.isfile(path):
                 found[name.lower()] = Sidecar(Path(path), pattern)
     return [sidecar for sidecar in found.values() if not _is_misnamed(sidecar, width)]
+
+
+def no_data_in(found: list[Sidecar]) -> float | None:
+    """The no-data value that an `.aux.xml` file declares, if it is the same for all bands."""
+    for path in (sidecar.path for sidecar in found if sidecar.pattern == _AUXILIARY):
+        with contextlib.suppress(OSError, ValueError):
+            (value,) = set(re.findall(rb"<NoDataValue[^>]*>([^<]+)<", path.read_bytes()))
+            return float(value)
+    return None
 
 
 def copies(picture: Picture, target: Path, *, renew: bool = True) -> list[Copy]:

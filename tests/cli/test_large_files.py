@@ -39,3 +39,12 @@ def test_no_array_holds_all_of_a_tiled_file():
     finally:
         tracemalloc.stop()
     np.testing.assert_array_equal(tifffile.imread("b.tif"), pixels)
+
+
+def test_a_system_that_cannot_keep_the_budget_says_so_once(monkeypatch, error_line):
+    monkeypatch.delattr("mmap.MADV_DONTNEED", raising=False)
+    for name in "ab":
+        np.save(name, np.ones((1000, 1000)))
+    assert main("denoise in.png a.npy b.npy -o out --weight 0 --max-memory 16M".split()) == 0
+    assert "a.npy: on this system --max-memory can't be kept" in error_line()
+    assert np.load("out/b.npy").all()

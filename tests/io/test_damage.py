@@ -3,6 +3,7 @@
 import functools
 import io
 import pickle
+import random
 import tracemalloc
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from PIL import Image
 
 from ctv_torch.cli import main
 from ctv_torch.io import ImageFileError, read
+from tests.io import samples
 from tests.pixels import random_pixels
 
 RGB = random_pixels(18, 20, 3)
@@ -115,3 +117,47 @@ def test_nothing_is_unpickled():
         with pytest.raises(ImageFileError, match=cause):
             read(name)
     assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize("compression", [None, "lzw", "zlib", "packbits", "zstd", "jpeg"])
+@pytest.mark.parametrize("layout", [{"rowsperstrip": 8}, {"tile": (16, 16)}, {"rowsperstrip": 8, "planarconfig": 2}])
+@pytest.mark.parametrize("number", [0, -2])
+def test_a_short_strip_or_tile_is_refused(compression, layout, number):
+    pixels = RGB.T if "planarconfig" in layout else RGB
+    tifffile.imwrite("a.tif", pixels, photometric="rgb", compression=compression, metadata=None, **layout)
+    assert read("a.tif").pixels.size == RGB.size
+    for size in (11, 0)[: 1 if "tile" in layout else 2]:  # A tile of no length is one without data.
+        with tifffile.TiffFile("a.tif", mode="r+b") as file:
+            tag = file.pages[0].tags[325 if "tile" in layout else 279]
+            tag.overwrite([size if k == number % tag.count else count for k, count in enumerate(tag.value)])
+        with pytest.raises(ImageFileError, match=r"a\.tif: the image is damaged"):
+            read("a.tif")
+
+
+def test_a_sparse_map_holds_its_no_data_value():
+    tifffile.imwrite("a.tif", RGB[..., 0], tile=(16, 16), extratags=[(42113, 2, 0, "7", True)], metadata=None)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        for code in (324, 325):
+            file.pages[0].tags[code].overwrite((0, *file.pages[0].tags[code].value[1:]))
+    assert (read("a.tif").pixels[:16, :16] == 7).all()
+
+
+@pytest.mark.parametrize("name", ["camera.jpg", "camera.png", "camera.tif", "map.tif", "positions.tif"])
+def test_damaged_metadata_gives_a_result_or_a_refusal(name):
+    if name == "map.tif":
+        statistics = '<GDALMetadata><Item name="STATISTICS_MEAN" sample="0">1</Item></GDALMetadata>'
+        samples.save_map(name, RGB, 0, [(42112, 2, 0, statistics), (281, 3, 1, 255)])
+    elif name == "positions.tif":
+        samples.save_micro_manager(name, None)
+    else:
+        Image.fromarray(RGB).save(name, exif=samples.camera_exif(6), dpi=(72, 72))
+    content, chance = Path(name).read_bytes(), random.Random(0)
+    for _ in range(40):
+        place = chance.randrange(-200, 400)
+        Path("bad").write_bytes(content[:place] + chance.randbytes(1) + content[place:][1:])
+        try:
+            shape = read("bad", max_pixels=1e5).pixels.shape
+        except ImageFileError:
+            continue
+        samples.notes_of("bad", name)
+        assert read(name).pixels.shape[-3:] == shape[-3:]

@@ -48,3 +48,14 @@ def test_nothing_is_guessed(tmp_path, text, cause):
     (tmp_path / "k").write_text(text)
     with pytest.raises(ValueError, match=f"k: .*{cause}"):
         read_table(tmp_path / "k")
+
+
+@pytest.mark.parametrize(("separator", "mark"), DIALECTS)
+@pytest.mark.parametrize("wrong", ["x", "1O", "#N/A"])
+def test_the_wrong_cell_is_quoted_wherever_it_stands(tmp_path, separator, mark, wrong):
+    for row, column in np.ndindex(TABLE.shape):
+        cells = [[f"{value:g}".replace(".", mark) for value in values] for values in TABLE]
+        cells[row][column] = wrong
+        (tmp_path / "k").write_text("\n".join(map(separator.join, cells)))
+        with pytest.raises(ValueError, match=f"line {row + 1} has '{wrong}' where"):
+            read_table(tmp_path / "k")

@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ctv_torch.io import exif, jpeg, npy, png, pnm
+from ctv_torch.io import bmp, exif, jpeg, npy, png, pnm
 from ctv_torch.io.audit import items
 from ctv_torch.io.audit.items import Item, name_of
 from ctv_torch.io.audit.tiff import exif_items
@@ -115,12 +115,14 @@ def gif_items(file: BinaryIO) -> Iterator[Item]:
 
 def bmp_items(file: BinaryIO) -> Iterator[Item]:
     """What a BMP file holds."""
-    header = file.read(138)
+    header = file.read(bmp.HEAD_BYTES)
     length, version = (int.from_bytes(header[place : place + 4], "little") for place in (2, 14))
     if version >= 40:
         yield from _density_items(header[38:42], header[42:46], has_unit=True)
-    if version >= 108 and (header[70:74] in (b"DEBM", b"KNIL") or (not any(header[70:74]) and any(header[74:122]))):
-        yield items.PROFILE  # Embedded, linked, or given by its primaries.
+    if color_space := bmp.color_space_of(header):
+        yield Item("BMP's colour space", "", color_space)
+    if bmp.has_profile(header):
+        yield items.PROFILE
     elif length > len(header):
         file.seek(length)
         yield from items.appendix_items(file.read())

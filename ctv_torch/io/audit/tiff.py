@@ -13,7 +13,7 @@ from PIL import ExifTags
 from ctv_torch.io import band_statistics, exif
 from ctv_torch.io.audit import items
 from ctv_torch.io.audit.items import Item, name_of
-from ctv_torch.io.tiff import codes, imagej
+from ctv_torch.io.tiff import codes, imagej, streak
 from ctv_torch.io.tiff.directories import ASCII, Directories, Directory, Entry
 
 FURTHER_PAGES = Item("the pages that belong to no image")
@@ -22,6 +22,7 @@ _SILENT = codes.ENCODING | {*codes.ROLE, *codes.RESOLUTION, codes.IMAGEJ_SIZES}
 _RENEWED = (*codes.SAMPLE_LIMITS, *codes.SAMPLE_EXTREMES, codes.EXIF_WIDTH, codes.EXIF_HEIGHT)
 _WHOLE = {codes.XMP: items.XMP, codes.ICC_PROFILE: items.PROFILE, codes.NO_DATA: Item("the no-data value")}
 _WHOLE |= {codes.PHOTOSHOP_LAYERS: Item("Photoshop's layers (ImageSourceData, 37724)")}
+_MICRO_MANAGER_HEADERS = [number.to_bytes(4, "little") for number in (54773648, 483729)]
 #: GDAL ends a tile with a few bytes of its own.
 _LONGEST_PADDING = 16
 
@@ -39,6 +40,12 @@ def file_items(file: BinaryIO) -> set[Item]:
         found |= {Item("the overviews") if each.is_overview else FURTHER_PAGES for each in inner}
         end = max(end, *map(_end_of_pixels, (page, *inner)))
     found |= page_items(page for number, page in enumerate(pages) if not (number and page.is_overview))
+    file.seek(8)
+    found |= {Item("Micro-Manager's summary")} if file.read(4) in _MICRO_MANAGER_HEADERS else set()
+    for title in filter(None, (page.get(codes.DESCRIPTION) for page in pages[:1])):
+        for offset, table in streak.tables_of(title.text, file).items():
+            found.add(Item("the streak camera's calibration", "", table))
+            end = max(end, offset + len(table))
     file.seek(min(max(end, directories.end) + _LONGEST_PADDING, directories.size))
     return found | set(items.appendix_items(file.read(1 << 20)))
 

@@ -26,8 +26,6 @@ ENCODING = frozenset(
         *(*range(322, 329), SUB_PAGES, 338, 339, 347, *range(512, 522), *range(529, 533), *range(32995, 32999), 50674),
     )
 )
-#: Pages that differ in one of these don't form a stack.
-PAGE_FORM = (WIDTH, HEIGHT, 258, 259, PHOTOMETRIC, ORIENTATION, 277, 284, 317, COLOR_MAP, 339)
 #: A page's role and number. Another format loses nothing without them.
 ROLE = (SUBFILE_TYPE, 255, ORIENTATION, 297)
 #: Curves, inks and ranges, which hold only for samples of the same depth and number.

@@ -123,6 +123,8 @@ class Directories:
         if offset < 8:
             raise ValueError("a directory lies in the header")
         (count,) = self._count.unpack(self._read(offset, self._count.size))
+        if offset == self.first:  # Viewers obey what there is of a damaged EXIF block.
+            count = min(count, (self.size - offset - self._count.size) // self._entry.size)
         return self._entry.iter_unpack(self._read(offset + self._count.size, count * self._entry.size))
 
     def _entry_of(self, code: int, kind: int, count: int, field: bytes, depth: int) -> Entry:

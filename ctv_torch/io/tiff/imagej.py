@@ -46,7 +46,7 @@ def description_of(picture: Picture, shape: tuple[int, ...], axes: str) -> bytes
     old = picture._extras["imagej"]["lines"]
     sizes = {_SIZE_KEYS[axis]: size for axis, size in zip(axes, shape, strict=True) if axis in _SIZE_KEYS and size > 1}
     lines = {"ImageJ": old.get("ImageJ", "1.11a"), "images": math.prod(shape[:-3]), **sizes}
-    lines |= {key: value for key, value in old.items() if key not in RENEWED or key == "spacing"}
+    lines |= {key: value for key, value in old.items() if key not in RENEWED or (key == "spacing" and picture.spacing)}
     lines |= {"hyperstack": "true"} if len(sizes) > 1 else {}
     lines |= {"unit": picture.unit.replace("\\", "\\u005C")} if picture.unit else {}
     for axis in picture.spacing:

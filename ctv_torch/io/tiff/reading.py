@@ -37,8 +37,7 @@ def decode(file: BinaryIO, limits: Limits) -> Picture:
     first, *others = (_picture(*each, directories, file, limits) for each in zip(found, own_masks, strict=True))
     # Planes may follow the last page without a directory of their own.
     runs_on = any(math.prod(x.shape) > len(x.pages) * x.pages[0].keyframe.size for x in found)
-    tables = first._extras["streak"].items()
-    used = {items.APPENDIX} if runs_on or any(at + len(table) == directories.size for at, table in tables) else set()
+    used = {items.APPENDIX} if runs_on else set()
     held = first._extras["_held"] | ({audit.FURTHER_PAGES} if unused else set())
     return replace(first, others=tuple(others), _extras={**first._extras, "_held": held, "_used": used})
 
@@ -91,6 +90,7 @@ def _pixels(
         "axes": {upright_axes: axes},
         "compressed": page.compression != COMPRESSION.NONE,
         "tiled": page.is_tiled,
+        "bigtiff": page.parent.is_bigtiff,
         "photometric": page.photometric,
     }
     return Picture(
@@ -120,8 +120,11 @@ def _upright(
     picture = upright(replace(picture, **fields, _extras={**picture._extras, **extras}), orientation)
     ratios = [tuple(page.numbers(code)) for code in codes.RESOLUTION[:2]][:: -1 if swaps_axes(orientation) else 1]
     unit = page.number(codes.RESOLUTION_UNIT, 2)
+    well_formed = all(
+        len(x) == 2 and isinstance(x[0], int) and 0 <= min(x) <= max(x) < 1 << 32 and x[1] for x in ratios
+    )
     stored = picture._extras["_stored"] | {
-        "resolution": (tuple(ratios), unit) if tags.resolution(page) and 1 <= unit <= 5 else None,
+        "resolution": (tuple(ratios), unit) if well_formed and 1 <= unit <= 5 else None,
         "scale": (picture.dpi, dict(picture.spacing)),
         "samples": (picture.pixels.dtype, picture.pixels.shape[-1], picture.white),
         "size": picture.pixels.shape[-3:-1],

@@ -1,11 +1,11 @@
 """Sort a TIFF's pages into arrays, by whichever convention describes them."""
 
 import contextlib
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, BinaryIO, NamedTuple
 
-import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
@@ -23,8 +23,8 @@ _MICRO_MANAGER_TAG = 51123
 class Series(NamedTuple):
     """tifffile's pages that form one array.
 
-    `kind` is "plain", "imagej", "ome", "shaped", or tifffile's name for a vendor's convention. `description` is what
-    an "ome" or "shaped" one says, and `fields` are those of a `Picture` that come from outside the page's tags.
+    `kind` is "plain", "imagej", "ome", "shaped", "mmstack", or tifffile's name for a vendor's convention.
+    `description` is what an "ome" or "shaped" one says, and `fields` are those of a `Picture` that no tag gives.
     """
 
     pages: Sequence[Any]
@@ -55,16 +55,15 @@ def find_series(file: BinaryIO, directories: Directories) -> tuple[list[Series],
     xml, images = "", list[dict[str, Any]]()
     if tiff.is_ome and not tiff.is_shaped:
         xml, images = ome.local_images(tiff.ome_metadata, os.path.basename(str(getattr(file, "name", ""))))
-    found = _by_ome(file, xml, images) or _by_micro_manager(tiff, file, chain, images)
+    found = _by_ome(file, xml, images) or _by_micro_manager(tiff, chain, images)
     found = found or _by_other_conventions(_opened(file, is_ome=False) if tiff.is_ome else tiff, chain, images)
     return [series for series in found if getattr(series.pages[0], "offset", None) not in masks], masks
 
 
 def _opened(file: BinaryIO, **flags: Any) -> Any:
-    """Under its own name, tifffile would read a Micro-Manager file's neighbours too. Closing is left to the caller."""
+    """tifffile would join a Micro-Manager file with its neighbours, and newer versions regroup a GeoTIFF's pages."""
     file.seek(0)
-    flags = {"is_mmstack": False, "is_geotiff": False, "is_ndtiff": False} | flags
-    return tifffile.TiffFile(file, name="picture.tif", _multifile=False, **flags)
+    return tifffile.TiffFile(file, _multifile=False, is_mmstack=False, is_geotiff=False, **flags)
 
 
 def _check_pages(tiff: Any, file: BinaryIO, chain: list[Directory]) -> None:
@@ -89,21 +88,29 @@ def _by_ome(file: BinaryIO, xml: str, images: list[dict[str, Any]]) -> list[Seri
     return [Series(list(x), x.shape, x.axes, "ome", xml, fields) for x, fields in zip(found, images, strict=True)]
 
 
-def _by_micro_manager(tiff: Any, file: BinaryIO, chain: list[Directory], images: list[dict[str, Any]]) -> list[Series]:
+def _by_micro_manager(tiff: Any, chain: list[Directory], images: list[dict[str, Any]]) -> list[Series]:
     """An image for each stage position, by the file's own index. This serves where the OME description doesn't."""
-    if not (tiff.is_micromanager and (indexed := _opened(file, is_mmstack=None)).is_mmstack):
+    header = (tiff.is_micromanager and tiff.micromanager_metadata) or {}
+    if "IndexMap" not in header:
         return []
-    series, summary = indexed.series[0], indexed.micromanager_metadata["Summary"]
-    fields = images[0] if images else _micro_manager_fields(summary, tiff.pages.first.tags.valueof(_MICRO_MANAGER_TAG))
-    by_offset = {page.offset: number for number, page in enumerate(chain)}
-    numbers = [by_offset.get(getattr(page, "offset", 0)) for page in series]
-    if series.kind != "mmstack" or None in numbers:  # An acquisition that was cut short fills no whole array.
+    plane = tiff.pages.first.tags.valueof(_MICRO_MANAGER_TAG)
+    fields = images[0] if images else _micro_manager_fields(header.get("Summary", {}), plane)
+    numbers, positions = {page.offset: k for k, page in enumerate(chain)}, dict[int, dict[tuple[int, ...], int]]()
+    for channel, depth, time, position, offset in header["IndexMap"].tolist():
+        if offset in numbers:
+            positions.setdefault(position, {})[time, depth, channel] = numbers[offset]
+    if sum(map(len, positions.values())) != len(chain):
         return _plain(tiff, chain, fields)
-    depth = len(series.shape) - tiff.pages.first.ndim
-    order = np.reshape(np.array(numbers), series.shape[:depth])
-    positions = np.moveaxis(order, series.axes.index("R"), 0) if "R" in series.axes else order[None]
-    shape, axes = (*positions.shape[1:], *series.shape[depth:]), series.axes.replace("R", "")
-    return [Series([tiff.pages[int(k)] for k in each.flat], shape, axes, "mmstack", None, fields) for each in positions]
+    found = []
+    for _, planes in sorted(positions.items()):
+        pages = [tiff.pages[number].aspage() for _, number in sorted(planes.items())]
+        sizes = dict(zip("TZC", (len(set(values)) for values in zip(*planes, strict=True)), strict=True))
+        if math.prod(sizes.values()) != len(pages):  # An acquisition that was cut short fills no whole array.
+            sizes = {"I": len(pages)}
+        sizes = {axis: size for axis, size in sizes.items() if size > 1}
+        shape, axes = (*sizes.values(), *pages[0].shape), "".join(sizes) + pages[0].axes
+        found.append(Series(pages, shape, axes, "mmstack", None, fields))
+    return found
 
 
 def _micro_manager_fields(summary: dict[str, Any], plane: Any) -> dict[str, Any]:
@@ -132,9 +139,12 @@ def _by_other_conventions(tiff: Any, chain: list[Directory], images: list[dict[s
 def _plain(tiff: Any, chain: list[Directory], fields: Mapping[str, Any]) -> list[Series]:
     """One stack if all pages are alike, and else each alone. tifffile would take smaller ones for overviews."""
     numbers = [k for k, page in enumerate(chain) if not (k and (page.is_overview or page.is_mask))]
-    forms = {tuple(tuple(chain[k].numbers(code)) for code in codes.PAGE_FORM) for k in numbers}
     alone = [_alone(tiff.pages[number])._replace(fields=fields) for number in numbers]
-    if len(numbers) == 1 or len(forms) > 1 or any(page.is_mask for page in chain):
+    # tifffile's hash leaves out the palette and the orientation, which a writer may give for the first page only.
+    forms = {series.pages[0].hash for series in alone}
+    views = [{page.get(code) for page in chain} - {None} for code in (codes.COLOR_MAP, codes.ORIENTATION)]
+    derived = len(numbers) < len(chain) or any(page.get(codes.SUB_PAGES) for page in chain)
+    if len(alone) == 1 or derived or max(map(len, (forms, *views))) > 1:
         return alone
     return [Series([x.pages[0] for x in alone], (len(alone), *alone[0].shape), "I" + alone[0].axes, fields=fields)]
 

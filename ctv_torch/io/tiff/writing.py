@@ -43,8 +43,9 @@ def encode(picture: Picture, file: BinaryIO, notes: list[str]) -> None:
         room = stack is stacks[-1] if convention == "ome" else convention != "imagej"
         parts += [stack, *(Pages(mask, "") for mask in stack.masks() if room)]
     large = sum(part.nbytes for part in parts) > _LARGEST_CLASSIC_BYTES
+    bigtiff = (large or picture._extras.get("_stored", {}).get("bigtiff", False)) and convention != "imagej"
     handle = tifffile.FileHandle(file, "wb", name="picture.tif")
-    with tifffile.TiffWriter(handle, bigtiff=large and convention != "imagej", byteorder="<", ome=False) as writer:
+    with tifffile.TiffWriter(handle, bigtiff=bigtiff, byteorder="<", ome=False) as writer:
         for part in parts:
             entries = _tags(part, writer, notes)
             if convention == "shaped":
@@ -64,7 +65,8 @@ def _convention(picture: Picture) -> str:
     if "imagej" in extras and "ome" not in extras:
         plain = picture.alpha is None and not picture.others and picture.pixels.dtype in _IMAGEJ_DTYPES
         in_order = [letter for letter in "TZQ" if letter in stack] == list(stack)
-        if plain and (in_order or (stack == "I" and picture.colors in ("grey", "rgb"))):
+        one_page_each = picture.colors == "grey" or (picture.colors == "rgb" and picture.pixels.dtype == np.uint8)
+        if plain and (in_order or (stack == "I" and one_page_each)):
             return "imagej"
     if "ome" in extras or picture.spacing:
         return "ome"
