@@ -1,5 +1,6 @@
 """The norms and problems, written again from their definitions for CVXPY. Nothing here uses the package."""
 
+import functools
 import itertools
 import re
 import warnings
@@ -64,6 +65,71 @@ def total_variation(name, u, space, weight, spacing=None):
     """`u` is an expression of shape `(C, pixels)`."""
     jacobian = [[matrix @ u[c] for matrix in difference_matrices(space, spacing)] for c in range(u.shape[0])]
     return collaborative_norm(name, jacobian, np.ravel(weight) if np.ndim(weight) else weight)
+
+
+def tgv(name, u, space, weight, ratio=2.0, second="l221", spacing=None, matrices=None):
+    """The field has a value for each pair of neighbours. `matrices` `(D, D, pixels)` act on `∇u − v`."""
+    dims, steps = range(len(space)), spacing or [1] * len(space)
+
+    def shorter(shape, axis):
+        return tuple(max(size - (k == axis), 0) for k, size in enumerate(shape))
+
+    def along(axis, matrix, shape):
+        before, after = (sparse.eye(int(np.prod(part))) for part in (shape[:axis], shape[axis + 1 :]))
+        return sparse.kron(sparse.kron(before, matrix), after)
+
+    def derivative(shape, axis):
+        return along(axis, np.diff(np.eye(shape[axis]), axis=0) / steps[axis], shape)
+
+    def padded(values, shape):
+        """Values on a smaller grid, at the first corner of the image's."""
+        return functools.reduce(sparse.kron, [sparse.eye(*sizes) for sizes in zip(space, shape, strict=True)]) @ values
+
+    first, symmetrised, grids = [], [], [shorter(space, axis) for axis in dims]
+    for c in range(u.shape[0]):
+        v = [cp.Variable(int(np.prod(shape))) for shape in grids]
+        row = [padded(derivative(space, d) @ u[c] - v[d], grids[d]) for d in dims]
+        first.append(row if matrices is None else _steered(matrices, row))
+        entries = []
+        for i, j in itertools.combinations_with_replacement(dims, 2):
+            if np.prod(shape := shorter(grids[i], j)):
+                mean = (derivative(grids[i], j) @ v[i] + derivative(grids[j], i) @ v[j]) / 2
+                entries.append(padded(mean * (1 if i == j else 2**0.5), shape))
+        symmetrised.append(entries)
+    weight = np.ravel(weight) if np.ndim(weight) else weight
+    return collaborative_norm(name, first, weight) + ratio * collaborative_norm(second, symmetrised, weight)
+
+
+def huber(name, u, space, weight, threshold, spacing=None):
+    jacobian = [[matrix @ u[c] for matrix in difference_matrices(space, spacing)] for c in range(u.shape[0])]
+    z = [[cp.Variable(entry.shape) for entry in row] for row in jacobian]
+    weight = np.ravel(weight) if np.ndim(weight) else weight
+    pairs = zip(itertools.chain(*jacobian), itertools.chain(*z), strict=True)
+    squares = sum(cp.sum_squares(cp.multiply(weight**0.5, entry - best)) for entry, best in pairs)
+    return collaborative_norm(name, z, weight) + squares / (2 * threshold)
+
+
+def guide_matrices(guide, strength, edge):
+    """`I − strength · ξξᵀ` as `(D, D, pixels)`, for a guide `(C, *space)`."""
+    slopes = np.array([[m @ channel.ravel() for m in difference_matrices(guide.shape[1:])] for channel in guide])
+    tensor = np.einsum("cip,cjp->ijp", slopes, slopes) / len(guide)
+    return np.eye(len(tensor))[..., None] - strength * tensor / (np.trace(tensor) + edge**2)
+
+
+def guided(name, u, space, weight, matrices):
+    rows = [[matrix @ u[c] for matrix in difference_matrices(space)] for c in range(u.shape[0])]
+    return collaborative_norm(name, [_steered(matrices, row) for row in rows], weight)
+
+
+def _steered(matrices, row):
+    return [sum(cp.multiply(factor, entry) for factor, entry in zip(line, row, strict=True)) for line in matrices]
+
+
+def poisson(mean, counts, known=1):
+    """`mean` is an expression of the shape of `counts`."""
+    counted = np.flatnonzero(known * counts)
+    logarithms = cp.log(cp.vec(mean, order="C")[counted])
+    return cp.sum(cp.multiply(known, mean)) - counts.ravel()[counted] @ logarithms
 
 
 def assert_minimises(results, energy, u, bounds=None):

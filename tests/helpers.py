@@ -1,22 +1,43 @@
 """Tables and images that many tests share."""
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
 import textwrap
 
 import numpy as np
+import pytest
 import torch
 from skimage import data
 
 import ctv_torch as ctv
+from ctv_torch.methods.table import METHODS
+from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from tests.pixels import random_pixels as random_pixels
 
-SOLVERS = ("pdhg", "fista", "chambolle", "projected-gradient")
-NINE = ("l111", "l211", "l221", "linf11", "linf21", "linfinf1", "l2inf1_dcp", "s1", "sinf")
-FUSED = (*NINE, "l211_dcp")
+#: The solvers that have a fixed schedule on plain denoising, so that layers take them.
+SOLVERS = tuple(dict.fromkeys(name for x in METHODS if not x.period for name in x.solvers if name != "auto"))
+FUSED = tuple(PIXEL_NORMS)
 BACKENDS = ("torch", "fused")
+
+
+def grid(*axes, quick=None):
+    """Every combination. `make test` runs those that are `quick`: by default, a few in which each value occurs."""
+    axes = [list(axis) for axis in axes]
+    few = [tuple(axis[k % len(axis)] for axis in axes) for k in range(max(map(len, axes)))]
+    is_quick = quick or (lambda *case: case in few)
+    return [
+        pytest.param(*case, marks=[] if is_quick(*case) else pytest.mark.exhaustive)
+        for case in itertools.product(*axes)
+    ]
+
+
+def as_function(layer):
+    """The layer as a function of its input and all its parameters, and those parameters."""
+    names, parameters = zip(*layer.named_parameters(), strict=True)
+    return lambda x, *values: torch.func.functional_call(layer, dict(zip(names, values, strict=True)), x), parameters
 
 
 def backends_for(norm):

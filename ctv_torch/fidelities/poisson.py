@@ -33,7 +33,7 @@ class Poisson(PixelFidelity):
     def __init__(self, background: float | Tensor | np.ndarray = 0.0) -> None:
         self.background: float | Tensor
         if isinstance(background, (Tensor, np.ndarray, list, tuple)):
-            like = background.real if isinstance(background, Tensor) else torch.empty(0, dtype=torch.float64)
+            like = background if isinstance(background, Tensor) else torch.empty(0, dtype=torch.float64)
             self.background = weight_tensor(
                 background, like if like.is_floating_point() else like.float(), "background"
             )

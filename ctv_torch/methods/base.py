@@ -22,7 +22,7 @@ class Need(NamedTuple):
 DENOISING = Need("is only for denoising, without a forward model", lambda energy: energy.forward is None)
 LEAST_SQUARES = Need("is only for denoising with fidelity='l2'", lambda energy: energy.fidelity._least_squares)
 EVEN_DATA = Need("is only for denoising on a flat grid, without a mask", lambda energy: energy.data_weight is None)
-NO_FIELDS = Need("takes no regularizer with an auxiliary field", lambda energy: not energy.fields)
+NO_FIELDS = Need("takes no regularizer with an auxiliary field", lambda energy: len(energy.fields) == 0)
 EUCLIDEAN = Need("takes no Hilbert fidelity", lambda energy: energy.fidelity._inverse_metric is None)
 NO_BOUNDS = Need("takes no bounds", lambda energy: energy.bounds is None)
 ORTHONORMAL = Need(
@@ -115,7 +115,7 @@ class Method(ABC):
         """At rest at `at`, by default the energy's first image."""
         energy = self.energy
         image, duals, fields = at or Start(energy.clip(energy.image))
-        fields = fields or tuple([field.start(image) for field in energy.fields])
+        fields = fields if len(fields) else tuple([field.start(image) for field in energy.fields])
         duals = duals or tuple([torch.zeros_like(penalty.argument((image, *fields))) for penalty in energy.penalties])
         return State(image, image, duals, fields, fields)
 

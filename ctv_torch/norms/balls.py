@@ -1,4 +1,7 @@
-"""Euclidean projections onto the balls of vector norms and of mixed norms.
+"""Euclidean projections onto the balls that need a threshold, for groups of any length.
+
+These sort along an axis, so they take hundreds of channels, or a whole image as one group, in a fixed number of tensor
+operations. A kernel can't sort like that, and has its own way to a pixel's threshold in `pixelwise.thresholds`.
 
 Each takes a radius that broadcasts against `a`. The ball of exponents (p, q) takes the p-norm of each group
 along the axis `inner`, and then the q-norm along `outer`.
@@ -13,24 +16,20 @@ import torch
 from torch import Tensor
 
 from ctv_torch.inputs.modes import wants_gradients
-from ctv_torch.pixelwise.safe import length, quotient, rescaled, root, shrinkage, unit_scale, variation
+from ctv_torch.pixelwise.projections import PixelNorm
+from ctv_torch.pixelwise.safe import length, quotient, rescaled, root, unit_scale, variation
+from ctv_torch.pixelwise.tensors import Tensors, tensor_of
 
 
-def project_linf(a: Tensor, radius: Tensor) -> Tensor:
-    """Clamp each entry to ±radius."""
-    if not wants_gradients(a, radius):  # This is faster, but its derivatives are wrong at a zero radius.
-        return a.clamp(-radius, radius)
-    return torch.where(a.abs() >= radius, a.detach().sign() * radius, a)
-
-
-def project_l2(a: Tensor, radius: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """Shorten each vector along `dims` to at most `radius`."""
-    return a * shrinkage(length(a, dims), radius)
+def by_formula(norm: PixelNorm, a: Tensor, radius: Tensor) -> Tensor:
+    """Project Jacobians `(B, C, D, *space)` with a per-pixel formula that neither sorts nor repeats."""
+    target = Tensors(a)
+    return tensor_of(norm.project(target.jacobian(a), target.value(radius)))
 
 
 def project_l1(a: Tensor, radius: Tensor, dim: int) -> Tensor:
     """Soft-threshold along `dim` by `max(0, max_k (S_k − radius) / k)`, where S_k sums the k largest magnitudes."""
-    a = _constant_without_radius(a, radius)
+    a = constant_without_radius(a, radius)
     size = a.abs()
     ranked = _Ranked(size, dim)
     kept = ranked.head(ranked.excess <= radius.detach())
@@ -46,7 +45,7 @@ def project_l2_l1(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor:
 
 def project_l1_l2(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor:
     """Soft-threshold group j by `ν s_j`, where `s_j = max_k S_jk / (radius + k ν)` and ν makes `‖s‖ = 1`."""
-    a = _constant_without_radius(a, radius)
+    a = constant_without_radius(a, radius)
     scale, size, ball, inside = _normalise(a, radius, inner, outer, 1)
     ranked, fixed = _Ranked(size, inner), ball.detach()
     nu = (length(ranked.values.narrow(inner, 0, 1), outer) - fixed).clamp_min(0)
@@ -85,7 +84,7 @@ def project_linf_l1(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor
         share = alive / count
         return ((share * total).sum(outer, keepdim=True) - radius) / share.sum(outer, keepdim=True)
 
-    a = _constant_without_radius(a, radius)
+    a = constant_without_radius(a, radius)
     size = a.abs()
     ranked, mass = _Ranked(size, inner), size.detach().sum(inner, keepdim=True)
     heaviest = mass.amax(outer, keepdim=True)
@@ -97,7 +96,7 @@ def project_linf_l1(a: Tensor, radius: Tensor, inner: int, outer: int) -> Tensor
         mu = multiplier(total, count, mass >= mu, ball.detach()).clamp_min(0).minimum(heaviest)
     clamped, alive = ranked.head(ranked.excess <= mu), mass >= mu
     total, count = _total_and_count(size, clamped, inner)
-    level = _exactly_zero_without_radius(alive * (total - multiplier(total, count, alive, ball)) / count, radius)
+    level = exactly_zero_without_radius(alive * (total - multiplier(total, count, alive, ball)) / count, radius)
     return torch.where((clamped | ~alive) & ~inside, a.detach().sign() * level, a)
 
 
@@ -143,15 +142,15 @@ def _total_and_count(size: Tensor, picked: Tensor, dim: int) -> tuple[Tensor, Te
 
 def _soft_threshold(a: Tensor, kept: Tensor, threshold: Tensor, radius: Tensor) -> Tensor:
     shrunk = (a - a.detach().sign() * threshold) * kept
-    return _exactly_zero_without_radius(shrunk, radius)
+    return exactly_zero_without_radius(shrunk, radius)
 
 
-def _constant_without_radius(a: Tensor, radius: Tensor) -> Tensor:
+def constant_without_radius(a: Tensor, radius: Tensor) -> Tensor:
     """A projection onto a point doesn't depend on `a`, though at ties the formulas would."""
-    return torch.where(radius > 0, a, a.detach())
+    return torch.where(radius > 0, a, a.detach()) if wants_gradients(a) else a
 
 
-def _exactly_zero_without_radius(result: Tensor, radius: Tensor) -> Tensor:
+def exactly_zero_without_radius(result: Tensor, radius: Tensor) -> Tensor:
     """Remove the rounding error from a projection onto a point, and keep its derivative by the radius."""
     return torch.where(radius > 0, result, variation(result))
 

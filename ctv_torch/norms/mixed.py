@@ -6,10 +6,18 @@ from torch import Tensor
 
 from ctv_torch.norms import balls
 from ctv_torch.norms.base import Norm
+from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from ctv_torch.pixelwise.safe import length, modulus, rescaled
 from ctv_torch.pixelwise.tensors import CHANNEL, DERIVATIVE
 
 _CONJUGATE = {1.0: math.inf, 2.0: 2.0, math.inf: 1.0}
+#: The norms whose dual ball is a product of Euclidean balls, by their exponents and inner axis.
+_SUMS_OF_LENGTHS = {
+    (1.0, 1.0, CHANNEL): "l111",
+    (2.0, 1.0, CHANNEL): "l211",
+    (2.0, 1.0, DERIVATIVE): "l211_dcp",
+    (2.0, 2.0, CHANNEL): "l221",
+}
 _COUPLED_BALLS = {
     (2.0, 1.0): balls.project_l2_l1,
     (1.0, 2.0): balls.project_l1_l2,
@@ -36,13 +44,15 @@ class MixedNorm(Norm):
         return _reduce(_reduce(a, _CONJUGATE[self._p], self._inner), _CONJUGATE[self._q], self._outer).squeeze(1)
 
     def project(self, a: Tensor, radius: Tensor) -> Tensor:
+        p, q = _CONJUGATE[self._p], _CONJUGATE[self._q]
+        if name := _SUMS_OF_LENGTHS.get((self._p, self._q, self._inner)):
+            return balls.by_formula(PIXEL_NORMS[name], a, radius)
         if a.is_complex():
             return rescaled(a, modulus(a), lambda size: self.project(size, radius))
-        p, q = _CONJUGATE[self._p], _CONJUGATE[self._q]
         if q == math.inf:
-            return _project_vectors(a, radius, p, self._inner)
+            return balls.project_l1(a, radius, self._inner)
         if p == q:
-            return _project_vectors(a.flatten(CHANNEL, DERIVATIVE), radius.squeeze(1), p, 1).reshape(a.shape)
+            return balls.project_l1(a.flatten(CHANNEL, DERIVATIVE), radius.squeeze(1), 1).reshape(a.shape)
         return _COUPLED_BALLS[p, q](a, radius, self._inner, self._outer)
 
 
@@ -77,9 +87,3 @@ def _reduce(a: Tensor, exponent: float, dim: int) -> Tensor:
     if exponent == 2:
         return length(a, dim)
     return modulus(a).sum(dim, keepdim=True) if exponent == 1 else modulus(a).amax(dim, keepdim=True)
-
-
-def _project_vectors(a: Tensor, radius: Tensor, exponent: float, dim: int) -> Tensor:
-    if exponent == 2:
-        return balls.project_l2(a, radius, (dim,))
-    return balls.project_l1(a, radius, dim) if exponent == 1 else balls.project_linf(a, radius)

@@ -56,7 +56,7 @@ class Foreign(ForwardOperator):
 
     def probe(self) -> Tensor:
         """An image with no visible order."""
-        return _pattern(self._zeros, 1)
+        return pattern(self._zeros, 1)
 
     def estimate_norm(self) -> Tensor:
         """Each sample's norm, `(B, 1, 1, ...)`, from a start that is the same for all and draws no random numbers."""
@@ -88,7 +88,7 @@ class Foreign(ForwardOperator):
                 )
 
     def _is_linear(self, first: Tensor, result: Tensor) -> bool:
-        second = _pattern(self._zeros, 2)
+        second = pattern(self._zeros, 2)
         return bool(_norm(self(2 * first - 3 * second) - 2 * result + 3 * self(second)) <= 1e-2 * _norm(result))
 
     def _check_physics(self, name: str) -> None:
@@ -111,38 +111,6 @@ def as_forward(model: ForwardModel, zeros: Tensor) -> ForwardOperator:
     if isinstance(model, Operator) and model._models_data:
         return cast(ForwardOperator, model._prepared(zeros))
     return Foreign(model, zeros)
-
-
-def check_regularizing(operator: Operator, image: Tensor) -> None:
-    """Refuse a user's `operator` that doesn't turn such images into Jacobians and back, or has a wrong adjoint."""
-    name, probe = f"operator {type(operator).__name__}", _pattern(torch.zeros_like(image), 1)
-    with torch.no_grad():
-        jacobian = check_jacobian(operator, probe)
-        back, bound = operator.adjoint(jacobian), torch.as_tensor(operator.norm_bound).amax()
-        if not isinstance(back, Tensor) or back.shape != image.shape:
-            shape = tuple(back.shape) if isinstance(back, Tensor) else type(back).__name__
-            raise ValueError(f"The adjoint of {name} returns {shape}, but the image has shape {tuple(image.shape)}.")
-        if not abs((probe.conj() * back).real.sum() - _norm(jacobian) ** 2) <= 0.02 * _norm(jacobian) ** 2:
-            raise ValueError(f"The adjoint of {name} is wrong: ⟨op(x), op(x)⟩ differs from ⟨x, adjoint(op(x))⟩.")
-        if not (bound > 0 and _norm(back) <= 1.01 * bound * _norm(jacobian)):
-            raise ValueError(f"The norm_bound of {name} is {float(bound):.3g}, but the map stretches an image by more.")
-
-
-def check_jacobian(operator: Operator, image: Tensor) -> Tensor:
-    """Return `operator(image)` if it has the shape of a Jacobian. No value is read."""
-    name = f"operator {type(operator).__name__}"
-    try:
-        jacobian = operator(image)
-    except RuntimeError as error:
-        raise ValueError(f"{name} fails on an image of shape {tuple(image.shape)}: {error}") from error
-    if not isinstance(jacobian, Tensor):
-        raise TypeError(f"{name} must return a tensor, not {type(jacobian).__name__}.")
-    if jacobian.ndim != image.ndim + 1 or jacobian.shape[0] != image.shape[0]:
-        raise ValueError(
-            f"{name} maps shape {tuple(image.shape)} to {tuple(jacobian.shape)}, but must return Jacobians "
-            "(B, C, D, *space). For one derivative, add its axis with unsqueeze(2)."
-        )
-    return jacobian
 
 
 def _is_general_physics(model: ForwardModel) -> bool:
@@ -185,7 +153,7 @@ def _norm(x: Tensor) -> Tensor:
     return squared(x).sum().sqrt()
 
 
-def _pattern(like: Tensor, seed: int) -> Tensor:
+def pattern(like: Tensor, seed: int) -> Tensor:
     """Values in [−1, 1] with no visible order, the same for every sample."""
     shape: Sequence[int] = like.shape[1:]
     index = torch.arange(like.shape[1:].numel(), device=like.device) % 1_000_003

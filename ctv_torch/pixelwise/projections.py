@@ -3,12 +3,11 @@
 The formulas are arranged to need few roots and divisions, and their tangents are the projections' true derivatives.
 """
 
-import functools
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ctv_torch.pixelwise.channels import Components, Jacobian
+from ctv_torch.pixelwise.gram import Gram
 from ctv_torch.pixelwise.thresholds import Magnitudes, coupled_thresholds
 from ctv_torch.pixelwise.values import Value
 
@@ -109,53 +108,6 @@ def _project_l2inf1_dcp(a: Jacobian, radius: Value) -> Jacobian:
     return a.over(lambda c: a[c] * (lengths[c] >= threshold).choose(1 - threshold * inverses[c]))
 
 
-class _Gram:
-    """`AᵀA` for two derivatives, and the singular values σ₁ ≥ σ₂. The notation is that of `norms.schatten`."""
-
-    def __init__(self, a: Jacobian) -> None:
-        self.a = a
-        yy, xx, yx = a.fold(lambda d: (*(d * d), d[0] * d[1]))
-        self.trace, self.diagonal, self.off_diagonal = yy + xx, yy - xx, yx + yx
-        self.spread_squared = self.diagonal * self.diagonal + self.off_diagonal * self.off_diagonal
-        # yy·xx − yx² would lose half of σ₂'s digits. Sums of squares lose none.
-        if rows := a.unrolled():
-            minors = [p[0] * q[1] - p[1] * q[0] for p, q in itertools.combinations(rows, 2)]
-            self.determinant = functools.reduce(Value.__add__, [minor * minor for minor in minors])
-        else:
-            wide, base = yy > xx, yy.at_least(xx)
-            slope = yx * base.at_least(a.target.epsilon**4).inverse()
-            rest = a.map(lambda d: wide.choose(d[1] - slope * d[0], d[0] - slope * d[1]))
-            self.determinant = base * rest.sum(lambda height: height * height)
-
-    def nuclear(self) -> Value:
-        return (self.trace + 2 * self.determinant.root()).root()
-
-    def spectral(self) -> Value:
-        return (0.5 * (self.trace + self.spread_squared.root())).root()
-
-    def project(self, radius: Value, nuclear_ball: bool) -> Jacobian:
-        inverse_spread, inverse_product = self.spread_squared.inverse_root(), self.determinant.inverse_root()
-        spread, product = self.spread_squared * inverse_spread, self.determinant * inverse_product
-        total_squared = self.trace + product + product
-        inverse_total = total_squared.inverse_root()
-        total = total_squared * inverse_total
-        first = radius * (0.5 * (self.trace + spread)).inverse_root()
-        full_rank = product > 8 * self.a.target.epsilon * self.trace
-        if nuclear_ball:
-            outside, both = total > radius, (spread < radius * total) & full_rank
-            polar = (radius - total) * 0.25 * inverse_product
-            mean = both.choose(1 + polar * total, 0.5 * first)
-            skew = both.choose(-polar * inverse_total, 0.5 * first * inverse_spread)
-        else:
-            outside, both = first < 1, (product * first > radius * radius) & full_rank
-            polar = 0.5 * radius * inverse_product
-            mean = both.choose(polar * total, 0.5 * first + 0.5)
-            skew = both.choose(-polar * inverse_total, (0.5 * first - 0.5) * inverse_spread)
-        mean, skew = outside.choose(mean, 1), outside.choose(skew)
-        same, other = Components([mean + skew * self.diagonal, mean - skew * self.diagonal]), skew * self.off_diagonal
-        return self.a.map(lambda d: d * same + Components([d[1], d[0]]) * other)
-
-
 _L111 = PixelNorm("l111", lambda a: a.sum(lambda d: abs(d).sum()), _project_l111, lambda a: a, separable=True)
 _CHANNELWISE = PixelNorm(
     "l211_dcp",
@@ -195,16 +147,16 @@ _NORMS = (
     ),
     PixelNorm(
         "s1",
-        lambda a: _Gram(a).nuclear(),
-        lambda a, radius: _Gram(a).project(radius, nuclear_ball=False),
+        lambda a: Gram(a).nuclear(),
+        lambda a, radius: Gram(a).project(radius, nuclear_ball=False),
         on_one_channel=_CHANNELWISE,
         two_derivatives=True,
         long_chain=True,
     ),
     PixelNorm(
         "sinf",
-        lambda a: _Gram(a).spectral(),
-        lambda a, radius: _Gram(a).project(radius, nuclear_ball=True),
+        lambda a: Gram(a).spectral(),
+        lambda a, radius: Gram(a).project(radius, nuclear_ball=True),
         on_one_channel=_CHANNELWISE,
         two_derivatives=True,
         long_chain=True,

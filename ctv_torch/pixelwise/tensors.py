@@ -42,7 +42,7 @@ class Tensors(Target):
         self.epsilon = torch.finfo(self._like.dtype).eps
 
     def value(self, raw: Raw, tangent: Value | None = None) -> Value:
-        return _TensorValue(self, raw, tangent)
+        return _TensorValue(self, raw) if tangent is None else Value(self, raw, tangent)
 
     def literal(self, number: float) -> float:
         return number
@@ -89,16 +89,17 @@ def tensor_of(channels: Channels[Value] | Jacobian) -> Tensor:
 
 
 class _TensorValue(Value):
-    """Autograd multiplies the derivative of a case that isn't chosen by zero, so here every case must stay finite.
+    """A value without a tangent, which autograd may follow.
 
-    NaN spreads through the comparisons, and values may be complex.
+    Autograd multiplies the derivative of a case that isn't chosen by zero, so here every case must stay finite. NaN
+    spreads through the comparisons, and values may be complex.
     """
 
     def at_least(self, other: Operand) -> Value:
-        return (self < other).choose(other, self)
+        return self.target.value(self.raw.clamp_min(self.target.constant(other).raw))
 
     def at_most(self, other: Operand) -> Value:
-        return (self > other).choose(other, self)
+        return self.target.value(self.raw.clamp_max(self.target.constant(other).raw))
 
     def clipped(self, radius: Value) -> Value:
         if self.raw.is_complex():
@@ -113,13 +114,14 @@ class _TensorValue(Value):
         return self.target.value(self.raw.conj()) if self.raw.is_complex() else self
 
     def squared(self) -> Value:
-        return self.target.value(safe.squared(self.raw)) if self.tangent is None else self * self
+        return self.target.value(safe.squared(self.raw))
+
+    def inverse_root(self) -> Value:
+        """The floor is higher than in the kernels, since the derivative holds the result's cube."""
+        return self.target.value(self.raw.clamp_min(self.target.epsilon**3).rsqrt())
 
     def shrinkage(self, radius: Value) -> Value:
         return self.target.value(safe.shrinkage(safe.root(self.raw), radius.raw))
-
-    def _over_root(self, top: Value) -> Value:
-        return super()._over_root(top) if self.tangent else self.target.value(top.raw / self.raw.sqrt())
 
 
 class _AllChannels(Channels[T]):

@@ -46,7 +46,9 @@ class Energy:
     @property
     def is_strongly_convex(self) -> bool:
         """Whether each dual variable has one best image, so that the duality gap bounds the error."""
-        return self.fidelity._least_squares and self.forward is None and self.data_weight is None and not self.fields
+        return (
+            self.fidelity._least_squares and self.forward is None and self.data_weight is None and len(self.fields) == 0
+        )
 
     @property
     def is_plain_denoising(self) -> bool:

@@ -16,11 +16,10 @@ from ctv_torch.norms.table import NORM_TABLE
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.color import OPPONENT_GAIN, ColorMixed, Opponent
 from ctv_torch.operators.composed import Lifted
-from ctv_torch.operators.foreign import check_jacobian
 from ctv_torch.operators.forward import ForwardOperator
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.parts import Selection
-from ctv_torch.problem import tables
+from ctv_torch.problem import own_parts, tables
 from ctv_torch.problem.energy import Energy
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
@@ -58,6 +57,8 @@ class Formulation:
     ) -> None:
         if not isinstance(terms, (list, tuple)) or not all([isinstance(term, Term) for term in terms]):
             raise TypeError(f"terms must be a list of ctv.Term, not {terms!r}.")
+        if any([term.weight is None for term in terms]):
+            raise TypeError("The weight of a term must be a number, a tensor or an array, not None.")
         self.arguments: dict[str, Any] = {
             **{"norm": norm, "fidelity": fidelity, "operator": operator, "color_space": color_space, "bounds": bounds},
             **{"spatial_dims": spatial_dims, "spacing": spacing, "beta": beta, "regularizer": regularizer},
@@ -108,7 +109,8 @@ class Formulation:
             )
             for x in self.arguments["terms"]
         ]
-        fidelity = self.fidelity._restricted(select) if with_fidelity else self.fidelity
+        rank = 2 + self.gradient.spatial_dims  # A fidelity's tensors broadcast to the data, so they may lack axes.
+        fidelity = self.fidelity._restricted(lambda x: select(x[(None,) * (rank - x.ndim)]) if with_fidelity else x)
         return self.replace(operator=operator(self.arguments["operator"]), terms=terms, fidelity=fidelity)
 
     def copies_held(self, plain: float | None = None) -> float:
@@ -168,7 +170,14 @@ class Formulation:
         if any([operator._adapts for operator in operators]):
             rough = image if estimate is None else estimate(with_operators(operators, 0))
             operators = [operator._prepared(rough) if operator._adapts else operator for operator in operators]
-        return with_operators(operators, self.beta)
+        energy = with_operators(operators, self.beta)
+        if not fidelity._built_in and fidelity._inverse_metric is None:
+            own_parts.check_fidelity_shapes(fidelity, data)
+        for penalty in [penalty for penalty in energy.penalties if not penalty.norm._built_in]:
+            own_parts.check_norm_shapes(
+                penalty.norm, penalty.argument([image, *[x.start(image) for x in energy.fields]])
+            )
+        return energy
 
     def sketch(self, like: Tensor, *, forward: ForwardOperator | None = None, color: Tensor | None = None) -> Energy:
         """An energy that declares all that those of images like `like` would. It is for plans, and can't be solved."""
@@ -245,7 +254,10 @@ def _weight(summand: Summand, main_weight: Weight, image: Tensor) -> Tensor:
     for norm in (summand.norm, *summand.regularizer._norms):
         weight = norm_weight(given, norm, image, image.shape[2:], name)
     if not summand.operator._built_in:
-        space, kind = check_jacobian(summand.operator, image.detach()).shape[3:], type(summand.operator).__name__
+        space, kind = (
+            own_parts.check_operator_shapes(summand.operator, image).shape[3:],
+            type(summand.operator).__name__,
+        )
         if any([size != 1 and size != own for size, own in zip(weight.shape[2:], space, strict=True)]):
             raise ValueError(f"{name} is a map, but operator {kind} changes the size to {tuple(space)}.")
     return weight

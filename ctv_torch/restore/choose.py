@@ -24,9 +24,9 @@ from ctv_torch.inputs.noise import Noise, impulse_share, measure_noise
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
-from ctv_torch.operators.foreign import check_jacobian
 from ctv_torch.pixelwise.safe import quotient, root
 from ctv_torch.problem.formulation import Formulation
+from ctv_torch.problem.own_parts import check_operator_shapes
 from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.kernels import blur_for
 
@@ -166,5 +166,5 @@ def _measure_responses(
     probe = torch.from_numpy((parts[0] + 1j * parts[1]) / 2**0.5 if dtype.is_complex else parts[0])
     probe = probe.to(device, dtype).expand(shape)
     with torch.no_grad():
-        jacobian = check_jacobian(formulation.operator._prepared(torch.zeros_like(probe)), probe)
+        jacobian = check_operator_shapes(formulation.operator._prepared(torch.zeros_like(probe)), probe)
         return (formulation.norm(jacobian) / probe[0].numel()).tolist()

@@ -8,11 +8,12 @@ from torch import Tensor
 from ctv_torch.inputs.checks import check_finite, computing_dtype
 from ctv_torch.inputs.weights import Weight, check_weight_values
 from ctv_torch.operators.base import Operator
-from ctv_torch.operators.foreign import ForwardModel, as_forward, check_regularizing
+from ctv_torch.operators.foreign import ForwardModel, as_forward
 from ctv_torch.operators.mask import Mask
 from ctv_torch.problem.energy import Energy
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.inverse import image_zeros, masked
+from ctv_torch.problem.own_parts import check_operator_values
 from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.plan import Options
 
@@ -65,5 +66,5 @@ def assemble(
     )
     for summand in formulation.summands:
         if not summand.operator._built_in:
-            check_regularizing(summand.operator, energy.image)
+            check_operator_values(summand.operator, energy.image)
     return energy

@@ -32,7 +32,7 @@ def regularizer_value(energy: Energy, image: Tensor) -> Tensor:
 
 def unrolled_value(energy: Energy, image: Tensor, iterations: int) -> Tensor:
     """An upper bound on `regularizer_value` after a fixed number of iterations, with its exact derivative."""
-    if not energy.fields or not len(image):
+    if len(energy.fields) == 0 or len(image) == 0:
         return energy.regularizer_value([image, *[field.start(image) for field in energy.fields]])
     held = _holding(energy, image)
     return energy.regularizer_value(

@@ -12,14 +12,20 @@ from ctv_torch.backends.cpu import backward, threads
 from tests.helpers import FUSED, SOLVERS, layer_results, weight_map
 
 CASES = [
-    (norm, channels, SOLVERS[(i + j) % 4], (i // 2 + j) % 2 == 0)
+    (norm, channels, SOLVERS[(i + j) % len(SOLVERS)], (i // 2 + j) % 2 == 0)
     for (i, norm), (j, channels) in itertools.product(enumerate(FUSED), enumerate((1, 3, 4, 31)))
 ]
 
 
-@pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), CASES)
-def test_results_agree_on_any_number_of_threads(norm, channels, solver, mapped):
-    space = (257, 389) if channels < 4 else (97, 131)
+@pytest.mark.parametrize(
+    ("norm", "channels", "solver", "mapped", "space"),
+    [
+        *[(*case, (257, 389) if case[1] < 4 else (97, 131)) for case in CASES],
+        *[pytest.param(*case, (257, 389), marks=pytest.mark.exhaustive) for case in CASES if case[1] >= 4],
+    ],
+    ids=str,
+)
+def test_results_agree_on_any_number_of_threads(norm, channels, solver, mapped, space):
     image = torch.rand(1, channels, *space)
     weight = weight_map(1, *space) if mapped else 0.15
     options = {"norm": norm, "solver": solver, "tol": 0, "max_iter": 17}
@@ -63,7 +69,10 @@ def test_the_thread_pool_stands_in_for_openmp(monkeypatch):
     assert torch.equal(ctv.denoise(image, 0.1, tol=0, max_iter=40), expected)
 
 
-@pytest.mark.parametrize(("norm", "channels", "solver", "mapped"), [case for case in CASES if case[1] in (3, 31)])
+@pytest.mark.parametrize(
+    ("norm", "channels", "solver", "mapped"),
+    [pytest.param(*case, marks=[] if case[1] == 3 else pytest.mark.exhaustive) for case in CASES if case[1] > 1],
+)
 @pytest.mark.parametrize(
     "how", [{"learn": ("steps",)}, {"learn": (), "backward": "implicit"}], ids=["unrolled", "implicit"]
 )
@@ -75,7 +84,7 @@ def test_gradients_agree(norm, channels, solver, mapped, how):
     )
 
 
-@pytest.mark.parametrize("solver", SOLVERS[:3])
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(
     "how", [{"learn": ("steps",)}, {"learn": (), "backward": "implicit"}], ids=["unrolled", "implicit"]
 )

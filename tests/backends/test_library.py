@@ -1,5 +1,8 @@
 """Compiling and caching, in fresh processes."""
 
+from pathlib import Path
+
+import pytest
 import torch
 
 import ctv_torch as ctv
@@ -42,3 +45,24 @@ def test_kernels_for_a_processor_without_wide_vectors():
 def test_the_floating_point_mode_is_put_back():
     ctv.denoise(torch.rand(3, 8, 8), 0.1, backend="fused")
     assert torch.tensor(1e-30) * 1e-10 > 0
+
+
+@pytest.mark.parametrize("imported", ["import ctv_torch", "pass"], ids=["before the fork", "in the child"])
+def test_a_child_that_was_forked_before_the_first_fused_call(imported):
+    """The parent's OpenMP threads don't exist in the child, so a team of them would hang."""
+    if imported == "pass" and not Path("/proc/self/stat").exists():
+        pytest.skip("only Linux tells a process that it was forked")
+    code = f"""
+        import os, signal, torch
+        {imported}
+        torch.set_num_threads(2)
+        image = torch.rand(1, 1, 90, 90)
+        torch.rand(2000, 2000).exp().sum()
+        if not (child := os.fork()):
+            signal.alarm(60)
+            import ctv_torch as ctv
+            ctv.nn.CTVDenoiser(learn=(), iterations=50)(image.expand(2, 1, 90, 90))
+            os._exit(0)
+        print(os.waitpid(child, 0)[1])
+    """
+    assert run_python(code) == "0"

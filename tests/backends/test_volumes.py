@@ -8,16 +8,20 @@ from hypothesis import strategies as st
 
 import ctv_torch as ctv
 from ctv_torch.backends.cpu import backward, blocking
+from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from tests import conic
 from tests.helpers import FUSED, SOLVERS, assert_gradients, layer_results, weight_map
 
-MIXED = [norm for norm in FUSED if norm not in ("s1", "sinf")]
+MIXED = [norm for norm in FUSED if not PIXEL_NORMS[norm].two_derivatives]
 VOLUME = {"spatial_dims": 3, "spacing": (2.0, 1.0, 0.7)}
 BACKWARD = {"unrolled": {"learn": ("steps",)}, "implicit": {"learn": (), "backward": "implicit"}}
 #: Each norm, with channels in registers and in a loop, and each solver with and without a map.
 CASES = [
-    *[(norm, 3, SOLVERS[i % 3], i % 2 == 0) for i, norm in enumerate(MIXED)],
-    *[(norm, 5, SOLVERS[i % 3], i % 2 == 1) for i, norm in enumerate(("linf21", "linfinf1", "l211", "l2inf1_dcp"))],
+    *[(norm, 3, SOLVERS[i % len(SOLVERS)], i % 2 == 0) for i, norm in enumerate(MIXED)],
+    *[
+        (norm, 5, SOLVERS[i % len(SOLVERS)], i % 2 == 1)
+        for i, norm in enumerate(("linf21", "linfinf1", "l211", "l2inf1_dcp"))
+    ],
     ("s1", 1, "pdhg", False),
     ("sinf", 1, "projected-gradient", True),
     ("linfinf1", 1, "fista", False),

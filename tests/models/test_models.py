@@ -6,6 +6,7 @@ import torch
 from skimage import data
 
 import ctv_torch as ctv
+from ctv_torch.models.store import ARCHITECTURES
 from tests.helpers import perturbed, photograph, psnr
 
 KERNEL = torch.tensor([[1.0, 2, 0], [0, 3, 1]])
@@ -13,6 +14,7 @@ MODELS = {
     "ctvnet": lambda: ctv.models.CTVNet(stages=3, filters=12, width=4),
     "grouped ctvnet": lambda: ctv.models.CTVNet(stages=2, filters=12, width=4, group=3, norm="l211"),
     "tuned": lambda: ctv.models.TunedCTV(iterations=4),
+    "chambolle": lambda: ctv.models.TunedCTV(norm="l221", iterations=4, solver="chambolle"),
     "weight-map": lambda: ctv.models.WeightMapCTV(iterations=4, width=4),
     "deblurrer": lambda: ctv.models.UnrolledDeblurrer(iterations=4),
 }
@@ -22,6 +24,19 @@ NOISY = photograph(17, 22, 0.1)
 @pytest.fixture(params=MODELS)
 def model(request):
     return perturbed(MODELS[request.param]())
+
+
+def test_every_architecture_is_listed():
+    assert {make().architecture for make in MODELS.values()} == set(ARCHITECTURES)
+
+
+@pytest.mark.parametrize("norm", ctv.NORMS)
+def test_an_unrolled_chambolle_denoiser_takes_any_norm(norm, tmp_path):
+    model = ctv.models.TunedCTV(norm=norm, iterations=3, solver="chambolle")
+    expected = ctv.denoise(NOISY, 0.1, norm=norm, solver="chambolle", tol=0, max_iter=3)
+    torch.testing.assert_close(model(NOISY, 0.1), expected)
+    ctv.models.save(perturbed(model), tmp_path / "model")
+    assert torch.equal(ctv.models.load(tmp_path / "model")(NOISY, 0.1), model(NOISY, 0.1))
 
 
 def call(model, x, sigma=None):

@@ -10,7 +10,8 @@ from torch import nn
 from torch.autograd import forward_ad
 
 import ctv_torch as ctv
-from tests.helpers import run_python
+from ctv_torch.operators import GuidedGradient
+from tests.helpers import grid, run_python
 
 
 class Shrink(nn.Module):
@@ -22,6 +23,7 @@ class Shrink(nn.Module):
         return self.prox(ctv.gradient(x))
 
 
+GUIDE = torch.linspace(0, 40, 30).sin().reshape(1, 1, 5, 6)
 LAYERS = {
     "fused": lambda: ctv.nn.CTVDenoiser(iterations=3, learn=("weight", "steps")),
     "fused implicit": lambda: ctv.nn.CTVDenoiser(iterations=3, norm="l221", backward="implicit"),
@@ -30,6 +32,11 @@ LAYERS = {
     ),
     "torch implicit": lambda: ctv.nn.CTVDenoiser(
         iterations=2, norm="l111", learn="color", channels=3, backward="implicit"
+    ),
+    "huber": lambda: ctv.nn.CTVDenoiser(iterations=3, regularizer=ctv.Huber(0.1), learn=("weight", "steps")),
+    "tgv": lambda: ctv.nn.CTVDenoiser(iterations=2, norm="l221", regularizer="tgv", fidelity="poisson"),
+    "guided": lambda: ctv.nn.CTVDenoiser(
+        iterations=2, norm="l221", operator=GuidedGradient(nn.Parameter(GUIDE.clone()))
     ),
     "prox": lambda: Shrink("sinf"),
     "loss": lambda: ctv.nn.CTVLoss(reduction="none"),
@@ -51,12 +58,19 @@ def result_and_gradients(function, layer, x):
     return result, *torch.autograd.grad(result.square().sum(), (x, *layer.parameters()))
 
 
-@pytest.mark.parametrize("name", LAYERS)
-def test_compile_without_a_graph_break(name, x):
-    """The plain operations of the torch back end take long to trace a second time, and `export` does that below."""
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *grid(
+            LAYERS, ["aot_eager"], quick=lambda name, _: name in ("fused", "fused implicit", "huber", "prox", "loss")
+        ),
+        *grid(["torch", "torch implicit", "tgv", "guided"], ["eager"], quick=lambda name, _: "implicit" not in name),
+    ],
+)
+def test_compile_without_a_graph_break(name, backend, x):
     torch.compiler.reset()
     layer = LAYERS[name]().double()
-    compiled = torch.compile(layer, fullgraph=True, backend="eager" if "torch" in name else "aot_eager")
+    compiled = torch.compile(layer, fullgraph=True, backend=backend)
     torch.testing.assert_close(result_and_gradients(compiled, layer, x), result_and_gradients(layer, layer, x))
 
 
@@ -86,7 +100,14 @@ def test_a_stored_weight_fits_symbolic_sizes(shape, x):
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, dynamic=True, backend="eager")(x), layer(x))
 
 
-@pytest.mark.parametrize(("name", "strict"), [*[(name, False) for name in LAYERS], ("fused", True), ("prox", True)])
+@pytest.mark.parametrize(
+    ("name", "strict"),
+    grid(
+        LAYERS,
+        [False, True],
+        quick=lambda name, strict: name in ("fused", "prox") or (not strict and name in ("torch", "loss", "tgv")),
+    ),
+)
 def test_export_needs_none_of_our_operators(name, x, strict):
     layer = LAYERS[name]().double()
     program = torch.export.export(layer, (x.detach(),), strict=strict)
@@ -115,7 +136,7 @@ def test_second_derivatives(name, x):
     assert torch.autograd.gradgradcheck(LAYERS[name]().double(), x, fast_mode=True)
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("backend", grid(["fused", "torch"], quick=lambda backend: backend == "fused"))
 def test_second_derivatives_of_the_minimiser(backend, x):
     layer = ctv.nn.CTVDenoiser(norm="l221", iterations=80, solver="fista", backward="implicit", backend=backend)
     weight = torch.tensor(0.06, dtype=torch.float64, requires_grad=True)
@@ -148,7 +169,10 @@ def test_channels_last(layer, x):
         assert layer(last).is_contiguous(memory_format=torch.channels_last)
 
 
-@pytest.mark.parametrize(("norm", "backward"), [*[(norm, "unrolled") for norm in ctv.NORMS], ("s1", "implicit")])
+@pytest.mark.parametrize(
+    ("norm", "backward"),
+    grid(ctv.NORMS, ["unrolled", "implicit"], quick=lambda norm, backward: backward == "unrolled" or norm == "s1"),
+)
 def test_the_meta_device_shows_that_no_value_is_read(norm, backward):
     with torch.device("meta"):
         layer = ctv.nn.CTVDenoiser(norm=norm, iterations=1, backward=backward)

@@ -5,21 +5,13 @@ import torch
 from torch.autograd import gradcheck
 
 import ctv_torch as ctv
-from tests.helpers import BACKENDS, SOLVERS, backends_for, photograph, relative_error
+from tests.helpers import BACKENDS, SOLVERS, as_function, backends_for, grid, photograph, relative_error
 
 LEARNABLE = ("weight", "steps", "color")
 SUBSETS = [subset for size in range(4) for subset in itertools.combinations(LEARNABLE, size)]
 
 
-def as_function(layer):
-    """The layer as a function of its input and all its parameters, and those parameters."""
-    names, parameters = zip(*layer.named_parameters(), strict=True)
-    return lambda x, *values: torch.func.functional_call(layer, dict(zip(names, values, strict=True)), x), parameters
-
-
-@pytest.mark.parametrize(
-    ("norm", "solver"), [(norm, solver) for n, norm in enumerate(ctv.NORMS) for solver in SOLVERS[n % 2 :: 2]]
-)
+@pytest.mark.parametrize(("norm", "solver"), grid(ctv.NORMS, SOLVERS))
 def test_gradcheck(norm, solver):
     x = torch.rand(2, 3, 4, 5, dtype=torch.float64, requires_grad=True)
     for backend in backends_for(norm):
@@ -30,7 +22,7 @@ def test_gradcheck(norm, solver):
         assert gradcheck(function, (x, *parameters), fast_mode=True)
 
 
-@pytest.mark.parametrize("norm", ["s1", "linf11"])
+@pytest.mark.parametrize("norm", grid(["s1", "linf11"], quick=lambda norm: norm != "s1"))
 def test_gradients_by_the_colour_transform(norm):
     x, gradients = photograph(6, 7, 0.1, torch.float64).requires_grad_(), {}
     matrix = torch.eye(3) + 0.2 * torch.randn(3, 3)

@@ -1,4 +1,6 @@
-"""What every operator must do. A new operator is tested by being listed."""
+"""What every operator must do. A new public one fails here until it is listed."""
+
+import math
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import ctv_torch as ctv
 from ctv_torch.operators import (
     Blur,
     Gradient,
+    GuidedGradient,
     LevelSetGradient,
     Mask,
     NonlocalGradient,
@@ -33,6 +36,9 @@ OPERATORS = {
     "wavelet": lambda x: Wavelet("sym4"),
     "paraboloid": lambda x: SurfaceGradient.paraboloid(x.shape[2:]),
     "level set": lambda x: LevelSetGradient(torch.rand(x.shape[2:]), spacing=(1, 2)),
+    "guided": lambda x: GuidedGradient(x[:, :2], strength=1, spacing=(2, 1)),
+    "guided, flat guide": lambda x: GuidedGradient(torch.ones_like(x[:1].real)),
+    "axis switched off": lambda x: StructureTensor(spacing=(math.inf, 1)),
     "mask": lambda x: Mask(torch.rand(x.shape) < 0.4),
     "function": lambda x: Foreign(lambda u: u[..., ::2, :].cumsum(-1), torch.zeros_like(x)),
 } | {
@@ -40,6 +46,11 @@ OPERATORS = {
     for boundary in ("unknown", "periodic", "reflect")
     for size in ((3, 3), (4, 1), (3, 2, 5), (2, 1, 3, 4))
 }
+
+
+def test_every_public_operator_is_listed():
+    listed = {type(make(torch.rand(2, 3, 8, 10))).__name__ for make in OPERATORS.values()}
+    assert listed >= set(ctv.operators.__all__) - {"Operator"}
 
 
 @pytest.mark.parametrize("name", OPERATORS)
@@ -58,7 +69,14 @@ def test_adjoint_and_norm_bound(name, space, dtype):
 
 
 @pytest.mark.parametrize(
-    ("space", "spacing"), [((7,), (2.0,)), ((4, 5), (0.5, 3.0)), ((1, 1), None), ((3, 1, 4), (1.0, 2.0, 0.1))]
+    ("space", "spacing"),
+    [
+        ((7,), (2.0,)),
+        ((4, 5), (0.5, 3.0)),
+        ((1, 1), None),
+        ((3, 1, 4), (1.0, 2.0, 0.1)),
+        ((2, 3, 2, 3), (math.inf, 1.0, 2.0, 0.5)),
+    ],
 )
 def test_gradient_and_divergence_match_their_matrices(space, spacing):
     options = {"spatial_dims": len(space), "spacing": spacing}

@@ -65,3 +65,20 @@ def test_nonlocal_neighbours_are_where_the_guide_repeats():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make(photograph(8, 8))
+
+
+def test_a_surface_never_asks_another_device_for_double_precision():
+    """Apple's GPUs refuse a call that names float64 and their device, whichever way the values go."""
+
+    class OnApple(torch.Tensor):
+        @classmethod
+        def __torch_function__(cls, function, types, arguments=(), options=None):
+            with torch._C.DisableTorchFunctionSubclass():
+                result = function(*arguments, **options or {})
+                assert getattr(result, "dtype", None) != torch.float64, "MPS has no float64"
+                return result.as_subclass(torch.Tensor) if function is torch.Tensor.cpu else result
+
+    values = torch.rand(5, 6)
+    expected = ctv.operators.LevelSetGradient(values)(values[None, None])
+    assert torch.equal(ctv.operators.LevelSetGradient(values.as_subclass(OnApple))(values[None, None]), expected)
+    ctv.operators.SurfaceGradient(torch.eye(2)[..., None, None].expand(2, 2, 5, 6).as_subclass(OnApple))

@@ -7,15 +7,15 @@ import torch
 from PIL import Image
 
 import ctv_torch as ctv
-from tests import conic
+from tests import conic, helpers
 from tests.conic import assert_minimises
-from tests.helpers import assert_gradients, photograph, rms
+from tests.helpers import BACKENDS, assert_gradients, grid, photograph, rms
 
 SPACE = (5, 6)
 IMAGE = photograph(*SPACE, 0.15, torch.float64)
 DATA = IMAGE[0].flatten(1).numpy()
 DIFFERENCES = [matrix.toarray() for matrix in conic.difference_matrices(SPACE)]
-SOLVERS = ("auto", "pdhg", "chambolle", "projected-gradient", "fista")
+SOLVERS = ("auto", *helpers.SOLVERS)
 MODELS = {"a2bc": 0.15, "rof": 0.15, "osv": 0.15, "tv-l1": 1.0}
 
 
@@ -27,19 +27,18 @@ def bounded_divergence(radius):
     ) <= radius
 
 
-@pytest.mark.parametrize("norm", ["l221", "s1"])
-def test_osv(norm):
+@pytest.mark.parametrize(
+    ("norm", "solver"),
+    grid(["l221", "s1"], SOLVERS, quick=lambda norm, solver: solver == ("fista" if norm == "s1" else "auto")),
+)
+def test_osv(norm, solver):
     u, laplacian = cp.Variable(DATA.shape), sum(d.T @ d for d in DIFFERENCES)
     potential = (DATA - u) @ np.linalg.pinv(laplacian)
     energy = sum(cp.sum_squares(potential @ d.T) for d in DIFFERENCES) / 2 + conic.total_variation(norm, u, SPACE, 0.1)
-    solvers, backend = (SOLVERS, "torch") if norm == "l221" else (["fista"], "fused")
-    results = [
-        ctv.denoise(
-            IMAGE, 0.1, norm=norm, fidelity="osv", solver=name, tol=0, max_iter=1000 if name == "fista" else 4000
-        )
-        for name in solvers
-    ]
-    results.append(ctv.decompose(IMAGE, 0.1, model="osv", norm=norm, tol=3e-4, backend=backend).cartoon)
+    iterations = 1000 if solver == "fista" else 4000
+    results = [ctv.denoise(IMAGE, 0.1, norm=norm, fidelity="osv", solver=solver, tol=0, max_iter=iterations)]
+    if solver == "pdhg":
+        results += [ctv.decompose(IMAGE, 0.1, model="osv", norm=norm, tol=1e-4, backend=x).cartoon for x in BACKENDS]
     assert_minimises(results, energy, u)
     torch.testing.assert_close(results[0].mean((2, 3)), IMAGE.mean((2, 3)))
 

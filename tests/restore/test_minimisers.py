@@ -1,7 +1,4 @@
-"""Every kind of problem against CVXPY, by the energy that CVXPY's own expression gives our result.
-
-`test_tasks` shows that the back ends take the same steps, so the long runs here use the faster.
-"""
+"""Every kind of problem against CVXPY, by the energy that CVXPY's own expression gives our result."""
 
 import types
 
@@ -12,11 +9,12 @@ import torch
 from scipy import ndimage
 
 import ctv_torch as ctv
+from ctv_torch.methods import table
 from ctv_torch.operators import Blur, NonlocalGradient, StructureTensor
 from ctv_torch.operators.color import OPPONENT, OPPONENT_GAIN
 from tests import conic
 from tests.conic import assert_minimises
-from tests.helpers import BACKENDS, photograph
+from tests.helpers import BACKENDS, grid, photograph
 from tests.singular_vectors import SINGULAR_VECTORS
 
 SPACE = (6, 7)
@@ -27,24 +25,34 @@ WEIGHTS = {"l2": 0.05, "l1": 0.7, "l21": 0.45}
 TOL = 3e-5
 
 
-@pytest.mark.parametrize("fidelity", WEIGHTS)
 @pytest.mark.parametrize(
-    ("bounds", "masked"), [(None, "nothing"), ((0.3, 0.6), "nothing"), ((0.3, 0.6), "pixels"), (None, "values")]
+    ("fidelity", "bounds", "masked", "norm", "backend"),
+    grid(
+        WEIGHTS,
+        [None, (0.3, 0.6)],
+        ["nothing", "pixels", "values"],
+        ["s1", "linf11"],
+        BACKENDS,
+        quick=lambda fidelity, bounds, masked, norm, backend: (
+            backend == "fused" and (norm == "s1") == (masked == "values") and bool(bounds) == (masked != "values")
+        ),
+    ),
+    ids=str,
 )
-def test_fidelities_masks_and_bounds(fidelity, bounds, masked):
-    norm = "s1" if masked == ("pixels" if fidelity == "l1" else "values") else "linf11"
+def test_fidelities_masks_and_bounds(fidelity, bounds, masked, norm, backend):
     missing = torch.rand(1, 3 if masked == "values" else 1, *SPACE) < (masked != "nothing") / 3
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity]
     residual = cp.multiply((~missing).expand_as(IMAGE)[0].flatten(1).numpy(), u - DATA)
     energy = conic.fidelity(fidelity, residual) + conic.total_variation(norm, u, SPACE, weight)
     options = {"norm": norm, "fidelity": fidelity, "bounds": bounds, "tol": 0, "max_iter": 1500}
     restore, arguments = (ctv.denoise, [weight]) if masked == "nothing" else (ctv.inpaint, [missing, weight])
-    results = [restore(IMAGE, *arguments, backend="fused", **options)]
-    results.append(restore(IMAGE, *arguments, solver="splitting", **options | {"max_iter": 400}))
+    results = [restore(IMAGE, *arguments, backend=backend, **options)]
+    if backend == "fused":
+        results.append(restore(IMAGE, *arguments, solver="splitting", **options | {"max_iter": 400}))
     assert_minimises(results, energy, u, bounds)
 
 
-@pytest.mark.parametrize("solver", ["pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", "splitting"])
+@pytest.mark.parametrize("solver", table.SOLVERS)
 def test_every_solver_takes_bounds(solver):
     u = cp.Variable(DATA.shape)
     energy = conic.fidelity("l2", u - DATA) + conic.total_variation("l221", u, SPACE, 0.1)
@@ -63,16 +71,28 @@ def test_inpainting_that_keeps_the_known_values(norm):
     assert energy.value == pytest.approx(least, rel=1e-3)
 
 
-@pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("reflect", "reflect")])
-@pytest.mark.parametrize("fidelity", WEIGHTS)
-def test_deblurring(boundary, mode, fidelity):
-    bounds = (0.3, 0.6) if (boundary == "periodic") == (fidelity == "l1") else None
+@pytest.mark.parametrize(
+    ("boundary", "fidelity", "bounds", "backend"),
+    grid(
+        ["periodic", "reflect"],
+        WEIGHTS,
+        [None, (0.3, 0.6)],
+        BACKENDS,
+        quick=lambda boundary, fidelity, bounds, backend: (
+            backend == "fused" and bool(bounds) == ((boundary == "periodic") == (fidelity == "l1"))
+        ),
+    ),
+    ids=str,
+)
+def test_deblurring(boundary, fidelity, bounds, backend):
+    mode = "wrap" if boundary == "periodic" else boundary
     u, weight = cp.Variable(DATA.shape), WEIGHTS[fidelity] / 3
     blurred = u @ conic.matrix_of(lambda x: ndimage.convolve(x, KERNEL, mode=mode), SPACE)
     energy = conic.fidelity(fidelity, blurred - DATA) + conic.total_variation("s1", u, SPACE, weight)
     options = {"boundary": boundary, "fidelity": fidelity, "bounds": bounds, "tol": TOL}
-    results = [ctv.deblur(IMAGE, KERNEL, weight, backend="fused", **options)]
-    results.append(ctv.deblur(IMAGE, KERNEL, weight, solver="splitting", **options | {"tol": 1e-4}))
+    results = [ctv.deblur(IMAGE, KERNEL, weight, backend=backend, **options)]
+    if backend == "fused":
+        results.append(ctv.deblur(IMAGE, KERNEL, weight, solver="splitting", **options | {"tol": 1e-4}))
     assert_minimises(results, energy, u, bounds)
 
 

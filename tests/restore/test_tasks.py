@@ -9,7 +9,7 @@ from torch.nn import functional
 
 import ctv_torch as ctv
 from ctv_torch.operators import Blur
-from tests.helpers import BACKENDS, FUSED, assert_gradients, photograph, psnr, rms
+from tests.helpers import BACKENDS, FUSED, assert_gradients, grid, photograph, psnr, rms
 
 KERNEL = np.array([[0.0, 1, 2, 1], [1, 4, 3, 0], [2, 1, 0, 0]])
 MISSING = np.random.default_rng(0).random((20, 23)) < 0.3
@@ -26,6 +26,10 @@ TASKS = {
     "pixel impulses": lambda x, weight, **options: ctv.denoise(x, 0.5, fidelity="l21", **options),
     "opponent": lambda x, weight, **options: ctv.denoise(x, weight, color_space="opponent", **options),
     "structure": lambda x, weight, **options: ctv.denoise(x, weight, operator="structure-tensor", **options),
+    "tgv": lambda x, weight, **options: ctv.denoise(x, weight, regularizer="tgv", **options),
+    "tgv deblur": lambda x, weight, **options: ctv.deblur(x, KERNEL, weight, regularizer="tgv", **options),
+    "huber": lambda x, weight, **options: ctv.denoise(x, weight, regularizer="huber", **options),
+    "photons": lambda x, weight, **options: ctv.denoise(x.abs(), 0.2, fidelity="poisson", **options),
     "surface": lambda x, weight, **options: ctv.denoise(x, weight, operator=PARABOLOID, **options),
     "splitting": lambda x, weight, **options: ctv.inpaint(x, MISSING, weight, solver="splitting", **options),
     "inpaint": lambda x, weight, **options: ctv.inpaint(x, MISSING, **options),
@@ -38,9 +42,11 @@ TASKS = {
 IMAGE = photograph(20, 23, 0.05)
 
 
-@pytest.mark.parametrize("task", TASKS)
-def test_the_default_tolerance_is_about_met(task):
-    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=800)
+@pytest.mark.parametrize(
+    ("task", "iterations"), grid(TASKS, [800, 2500], quick=lambda _, iterations: iterations == 800)
+)
+def test_the_default_tolerance_is_about_met(task, iterations):
+    exact = TASKS[task](IMAGE.double(), 0.03, tol=0, max_iter=iterations)
     assert rms(TASKS[task](IMAGE, 0.03), exact) < 2e-3
     assert not exact.requires_grad
 
@@ -185,10 +191,13 @@ def test_signals_and_volumes(space):
     assert rms(ctv.inpaint(clean + missing, missing, **dims), clean) < 0.01
 
 
-@pytest.mark.parametrize("backward", ["implicit", "unrolled"])
+@pytest.mark.parametrize(
+    ("backward", "iterations"),
+    [("implicit", 500), ("unrolled", 100), pytest.param("unrolled", 500, marks=pytest.mark.exhaustive)],
+)
 @pytest.mark.parametrize("task", ["deblur", "periodic", "function", "inpaint", "bounds", "impulses"])
-def test_gradients_reach_data_weight_and_kernel(task, backward):
-    options = {"norm": "l221", "tol": 0, "max_iter": 500 if backward == "implicit" else 100, "backward": backward}
+def test_gradients_reach_data_weight_and_kernel(task, backward, iterations):
+    options = {"norm": "l221", "tol": 0, "max_iter": iterations, "backward": backward}
 
     def restore(x, weight, kernel):
         if task == "function":

@@ -7,7 +7,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 import ctv_torch as ctv
 from tests import conic
-from tests.helpers import BACKENDS, FUSED, SOLVERS, backends_for, photograph, rms
+from tests.helpers import BACKENDS, FUSED, SOLVERS, backends_for, grid, photograph, rms
 
 
 @functools.cache
@@ -16,12 +16,10 @@ def small_problem(norm):
     return torch.from_numpy(image), conic.denoise(norm, image, 0.12)
 
 
-@pytest.mark.parametrize(
-    ("norm", "solver"), [(norm, solver) for norm in ctv.NORMS for solver in SOLVERS[: 4 if norm in FUSED else 3]]
-)
+@pytest.mark.parametrize(("norm", "solver"), grid(ctv.NORMS, SOLVERS))
 def test_every_norm_solver_and_back_end_matches_a_conic_solver(norm, solver):
     image, exact = small_problem(norm)
-    for backend in backends_for(norm) if solver in ("pdhg", "fista") else ["auto"]:
+    for backend in backends_for(norm):
         result = ctv.denoise(image, 0.12, norm=norm, solver=solver, backend=backend, tol=2e-5, max_iter=200_000)
         np.testing.assert_allclose(result, exact, atol=1e-4)
 

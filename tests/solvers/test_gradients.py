@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from tests.helpers import BACKENDS, FUSED, backends_for, photograph, relative_error
+from tests.helpers import BACKENDS, backends_for, grid, photograph, relative_error
 
 
 def gradients(data, weight, **options):
@@ -13,12 +13,14 @@ def gradients(data, weight, **options):
     return torch.autograd.grad((result - data.detach().flip(-1)).square().sum(), (data, weight))
 
 
-@pytest.mark.parametrize("norm", [*FUSED, "l121", "l2inf1", "linf21_dcp", "l212_dpc"])
+@pytest.mark.parametrize(
+    "norm", grid(ctv.NORMS, quick=lambda norm: norm in ("l111", "l221", "linf11", "sinf", "l2inf1"))
+)
 def test_implicit_gradients_match_a_long_unrolling(norm):
     data = photograph(14, 12, 0.1, torch.float64)
-    length = 1500 if "fused" in backends_for(norm) else 250
+    length = 1500 if "fused" in backends_for(norm) else 400
     expected = gradients(data, 0.1, norm=norm, backward="unrolled", tol=0, max_iter=length)
-    for backend in BACKENDS if norm in ("l111", "s1") else ["auto"]:
+    for backend in backends_for(norm):
         for found, wanted in zip(gradients(data, 0.1, norm=norm, backend=backend), expected, strict=True):
             assert relative_error(found, wanted) < 0.05
 

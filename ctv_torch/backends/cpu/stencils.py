@@ -24,24 +24,23 @@ def apply(pixels: Pixels, number: int, read: Reader, scale: Value | float = 1) -
     """`scale · K x` for the penalty with this number."""
     penalty, channels = pixels.row.variant.penalties[number], pixels.row.channels()
 
-    def tap_value(tap: Tap, c: Index) -> Value:
+    def tap_value(tap: Tap, entry: Entry, c: Index) -> Value:
         value = here = read(pixels.here, tap.component, c)
         if tap.axis is not None:
             value = pixels.following(lambda cell: read(cell, tap.component, c), tap.axis) - here
-        return value * (_factor(pixels, tap) * scale)
+        # With the mask first, the product can fuse with the sum that follows it.
+        return _masked(pixels, value, entry) * (_factor(pixels, tap) * scale)
 
     def part(of_image: bool) -> Jacobian:
         def entry_value(entry: Entry, c: Index) -> Value:
-            terms = [tap_value(tap, c) for tap in entry.taps if (tap.component == 0) == of_image]
+            terms = [tap_value(tap, entry, c) for tap in entry.taps if (tap.component == 0) == of_image]
             # Adding minus zero changes no number, so the compiler drops it.
             return sum(terms, pixels.lanes.constant(-0.0))
 
         return channels.map(lambda c: Components(entry_value(entry, c) for entry in penalty.entries))
 
     image, fields = _mix(part(of_image=True), penalty.color), part(of_image=False)
-    return channels.map(
-        lambda c: Components(_masked(pixels, *pair) for pair in zip(image[c] + fields[c], penalty.entries, strict=True))
-    )
+    return channels.map(lambda c: image[c] + fields[c])
 
 
 def minus_adjoint(
