@@ -23,7 +23,7 @@ def test_the_channelwise_prior_is_deepinvs_own(shape):
     x, ours, theirs = torch.rand(shape), CTVPrior(norm="channelwise"), optim.TVPrior(n_it_max=300)
     gamma = torch.tensor([0.03, 0.06])
     torch.testing.assert_close(ours(x), theirs(x))
-    torch.testing.assert_close(ours.grad(x), theirs.grad(x.clone()))  # Before deepinv 0.5, theirs changes x.
+    torch.testing.assert_close(ours.grad(x), theirs.grad(x))
     assert not x.requires_grad
     assert rms(ours.prox(x, None, gamma=gamma), theirs.prox(x, None, gamma=gamma)) < 1e-3
 
