@@ -7,6 +7,7 @@ from ctv_torch.methods.chambolle import SemiImplicit
 from ctv_torch.methods.dualized import Dualized
 from ctv_torch.methods.fista import FISTA
 from ctv_torch.methods.hilbert import InHilbertSpace
+from ctv_torch.methods.linear import LinearPDHG
 from ctv_torch.methods.periodic import Periodic
 from ctv_torch.methods.pointwise import Pointwise
 from ctv_torch.methods.preconditioned import Preconditioned
@@ -16,6 +17,7 @@ from ctv_torch.methods.shrinkage import Shrinkage
 METHODS: tuple[type[Method], ...] = (
     Shrinkage,
     AcceleratedPDHG,
+    LinearPDHG,
     FISTA,
     SemiImplicit,
     ProjectedGradient,
