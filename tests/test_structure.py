@@ -47,7 +47,8 @@ def test_there_is_no_import_circle():
 
 
 def test_each_compiler_is_imported_in_one_place():
-    for library, folder in {"numba": "backends.cpu", "llvmlite": "backends.cpu", "lightning": "training"}.items():
+    folders = {"numba": "backends.cpu", "llvmlite": "backends.cpu", "triton": "backends.triton.launch"}
+    for library, folder in (folders | {"lightning": "training"}).items():
         users = {module for module, names in IMPORTS.items() if any(x.split(".")[0] == library for x in names)}
         assert users
         assert all(module.startswith(f"ctv_torch.{folder}") for module in users)

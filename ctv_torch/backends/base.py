@@ -7,7 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ctv_torch.methods.base import Method, Start, State
+from ctv_torch.norms.base import Norm
 from ctv_torch.problem.energy import Energy
+from ctv_torch.regularizers.penalty import Penalty
 
 
 class Segment(NamedTuple):
@@ -16,6 +18,8 @@ class Segment(NamedTuple):
     sizes: Tensor
     active: np.ndarray
     balance: np.ndarray | None = None
+    #: The number of the first iteration.
+    first: int = 0
 
 
 class Measures(NamedTuple):
@@ -48,6 +52,10 @@ class Backend(ABC):
     name: ClassVar[str]
     #: Whether it is faster on data in planar order.
     wants_contiguous = False
+    #: Whether the part of a step that it runs despite a shortfall has gradients, and never waits for the host.
+    assists_layers = False
+    #: The kinds of device on which "auto" takes it.
+    devices: tuple[str, ...] = ()
 
     def refusal(self, energy: Energy) -> str | None:
         """Why it can do nothing for this energy, if so."""
@@ -60,6 +68,22 @@ class Backend(ABC):
     def failure(self, energy: Energy) -> str | None:
         """Why it doesn't work on this machine, if so."""
         return None
+
+    def assisted(self, energy: Energy) -> Energy:
+        """The same problem, whose tensor operations call any kernels that have gradients."""
+        return energy
+
+    def norm_refusal(self, norms: list[Norm], like: Tensor) -> str | None:
+        """Why it can't do `project` and `penalty_values` for these norms, if so."""
+        return "has no kernel for a norm alone"
+
+    def project(self, norm: Norm, a: Tensor, radius: Tensor) -> Tensor:
+        """`Norm.project`, with gradients."""
+        return norm.project(a, radius)
+
+    def penalty_values(self, penalty: Penalty, unknowns: list[Tensor]) -> Tensor:
+        """Terms that sum to each sample's penalty, `(B, ...)`, with gradients."""
+        return penalty.value(penalty.argument(unknowns))
 
     @abstractmethod
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:

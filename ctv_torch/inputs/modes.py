@@ -29,6 +29,12 @@ def wants_gradients(*tensors: Tensor) -> bool:
     return needs_plain_operations() or (torch.is_grad_enabled() and any([x.requires_grad for x in tensors]))
 
 
+def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:
     """Keep `torch.compile` out of a function that stops on tensors' values, without importing the compiler for it."""
 

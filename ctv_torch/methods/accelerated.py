@@ -25,8 +25,8 @@ class AcceleratedPDHG(Method):
         energy, (dual_step, step, extrapolation) = self.energy, sizes.unbind()
         duals = energy.ascend(state.duals, [state.ahead], [dual_step] * len(state.duals))
         best = energy.best_image(energy.adjoint(duals)[0])
-        image = energy.clip(state.image + step / (1 + step) * (best - state.image))
-        return State(image, image + extrapolation * (image - state.image), duals)
+        image = energy.clip(state.image.lerp(best, (step / (1 + step)).to(best.dtype)))
+        return State(image, image.addcmul(extrapolation, image - state.image), duals)
 
     @staticmethod
     def kernel_form(energy: Energy) -> str:

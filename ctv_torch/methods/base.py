@@ -111,6 +111,10 @@ class Method(ABC):
         step = sizes[:, 0]
         return torch.stack([step, torch.zeros_like(step), torch.ones_like(step), torch.ones_like(step)], 1)
 
+    def continued_recurrence(self, sizes: Tensor, first: int) -> Tensor:
+        """`recurrence` from iteration `first` on. A row may depend on the sizes of the iteration before."""
+        return self.recurrence(self.sizes(first + len(sizes), first - 1))[1:] if first else self.recurrence(sizes)
+
     def start(self, at: Start | None = None) -> State:
         """At rest at `at`, by default the energy's first image."""
         energy = self.energy

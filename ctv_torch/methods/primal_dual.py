@@ -82,6 +82,10 @@ class PrimalDual(Method):
 
     def regularize(self, state: State, balance: Tensor, extrapolation: Tensor) -> tuple[State, Tensor]:
         """The regulariser's half of a step: the state with new dual variables and fields, and the image's `Kᵀdual`."""
+        first = self.energy.penalties[0]
+        if first.half_step is not None:
+            dual, adjoint = first.half_step(first, state.duals[0], state.ahead, balance * self.unit_steps[0])
+            return replace(state, duals=(dual,)), adjoint
         steps = [(balance * step).unsqueeze(1) for step in self.unit_steps]
         duals = self.energy.ascend(state.duals, (state.ahead, *state.fields_ahead), steps)
         adjoint, *others = self.energy.adjoint(duals)

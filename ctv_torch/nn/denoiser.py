@@ -32,7 +32,7 @@ class CTVDenoiser(Unrolled):
         channels: The number of channels C, which "color" needs.
         backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
             minimiser, in memory that doesn't grow with the iterations.
-        backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+        backend: "fused" for the CPU kernels, "triton" for the GPU's, "torch" for tensor operations, or "auto".
 
     The other arguments are those of `ctv.denoise`. The parameters of any part are among the layer's.
     """
@@ -63,7 +63,10 @@ class CTVDenoiser(Unrolled):
         self.backend = check_choice("backend", backend, BACKEND_NAMES)
         like = torch.zeros(1, self.channels or 1, *[1] * self.spatial_dims, device="cpu")
         sketch = self._formulation().sketch(like, color=like.new_ones(1, 1) if "color" in self.learn else None)
-        method = choose_for_layer(sketch, self.solver, backend, tries_kernels=False).method
+        # The sketch is on the CPU, so it can show what the CPU kernels refuse, but not what the others do.
+        method = choose_for_layer(
+            sketch, self.solver, backend if backend == "fused" else "torch", tries_kernels=False
+        ).method
         self._add_parameters(len(method.schedule(like.new_zeros(0))))
 
     def forward(self, x: Tensor, weight: Weight | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.fidelities.base import Fidelity
-from ctv_torch.inputs.checks import Bounds, Spacing, check_float_tensor, computing_dtype
+from ctv_torch.inputs.checks import Bounds, Spacing, check_choice, check_float_tensor, computing_dtype
 from ctv_torch.inputs.weights import Weight
 from ctv_torch.methods.primal_dual import PrimalDual
 from ctv_torch.nn.unrolled import Unrolled, rough_minimiser
@@ -16,6 +16,7 @@ from ctv_torch.operators.foreign import ForwardModel, as_forward
 from ctv_torch.problem.inverse import image_zeros
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.solvers.plan import BACKEND_NAMES
 
 
 class CTVReconstructor(Unrolled):
@@ -29,9 +30,13 @@ class CTVReconstructor(Unrolled):
         channels: The image's number of channels C, which "color" needs.
         backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
             minimiser, in memory that doesn't grow with the iterations.
+        backend: "triton" runs the regulariser's half of each step in the GPU kernels, "torch" is tensor operations, and
+            "auto" takes the first where it applies.
 
     The other arguments are those of `ctv.denoise`. The parameters of any part are among the layer's.
     """
+
+    backend = "auto"  # For layers that were pickled without it.
 
     def __init__(
         self,
@@ -49,10 +54,12 @@ class CTVReconstructor(Unrolled):
         learn: Iterable[str] = ("weight",),
         channels: int | None = None,
         backward: str = "unrolled",
+        backend: str = "auto",
     ) -> None:
         super().__init__(weight, iterations, learn, channels, backward)
         parts = {"norm": norm, "regularizer": regularizer, "terms": terms, "fidelity": fidelity, "operator": operator}
         self._hold(spatial_dims, spacing, bounds=bounds, **parts)
+        self.backend = check_choice("backend", backend, BACKEND_NAMES)
         if self._formulation().fidelity._inverse_metric is not None:
             raise ValueError(f"fidelity={fidelity!r} is only for denoising. Use CTVDenoiser.")
         self._add_parameters(len(PrimalDual.schedule(torch.zeros(0))))
@@ -89,7 +96,7 @@ class CTVReconstructor(Unrolled):
         energy = formulation.energy(
             data, weights, forward=model, guess=guess, data_weight=area, estimate=rough_minimiser, color=self.color
         )
-        return self._iterate(energy, "pdhg", "torch").to(dtype or y.dtype)
+        return self._iterate(energy, "pdhg", self.backend).to(dtype or y.dtype)
 
     def extra_repr(self) -> str:
         return f"{self._parts_repr()}, iterations={self.iterations}, learn={self.learn}"

@@ -67,10 +67,9 @@ def _project_two_columns(a: Tensor, radius: Tensor, nuclear_ball: bool) -> Tenso
     a = constant_without_radius(a, radius)
     gram, scale = _scaled_gram(a)
     ball = gram.a.target.value((radius / scale).clamp_max(_LARGEST_RADIUS))
-    return exactly_zero_without_radius(tensor_of(gram.project(ball, nuclear_ball)) * scale, radius)
+    return exactly_zero_without_radius(tensor_of(gram.project(ball, nuclear_ball, Tensors(a).jacobian(a))), radius)
 
 
 def _scaled_gram(a: Tensor) -> tuple[Gram, Tensor]:
-    """Each pixel is divided by a power of two, which rounds nothing."""
-    scale = unit_scale(a, _MATRIX).log2().floor().exp2()
+    scale = unit_scale(a, _MATRIX)
     return Gram(Tensors(a).jacobian(a / scale)), scale

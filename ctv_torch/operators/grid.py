@@ -38,9 +38,9 @@ class Gradient(Operator):
         self._check_field("y", y)
         terms = []
         for axis, (flux, distance) in enumerate(zip(y.unbind(2), self.spacing, strict=True), start=2):
-            wall = torch.zeros_like(flux.narrow(axis, 0, 1))
-            inner = flux.narrow(axis, 0, flux.shape[axis] - 1)
-            term = torch.cat([wall, inner], axis) - torch.cat([inner, wall], axis)
+            size, later_axes = flux.shape[axis], [0, 0] * (flux.ndim - 1 - axis)
+            walled = torch.nn.functional.pad(flux.narrow(axis, 0, size - 1), [*later_axes, 1, 1])
+            term = walled.narrow(axis, 0, size) - walled.narrow(axis, 1, size)
             terms.append(term if distance == 1 else term / distance)
         return sum(terms[1:], terms[0])
 

@@ -82,6 +82,10 @@ class Channels(Generic[T]):
             self._known[channel] = self._value(channel)
         return self._known[channel]
 
+    def next_of_three(self: "Channels[Components]") -> "Channels[Components] | None":
+        """The rows in rotated order, if there are three and they can't be `unrolled`."""
+        return None
+
     def unrolled(self) -> list[T] | None:
         """All the values, if their number is a constant."""
         return [self[channel] for channel in range(self.count)] if isinstance(self.count, int) else None

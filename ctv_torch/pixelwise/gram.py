@@ -19,11 +19,13 @@ class Gram:
         self.a = a
         first, second, cross = a.fold(lambda d: (d[0].squared(), d[1].squared(), d[0].conjugate() * d[1]))
         self.trace, self.diagonal, self.off_diagonal = first + second, first - second, cross + cross
-        self.spread_squared = self.diagonal.squared() + self.off_diagonal.squared()
+        self.spread_squared = self.off_diagonal.squared().plus_product(self.diagonal, self.diagonal)
         # first · second − cross² would lose half of σ₂'s digits. Sums of squares lose none.
         if rows := a.unrolled():
-            minors = [p[0] * q[1] - p[1] * q[0] for p, q in itertools.combinations(rows, 2)]
+            minors = [_minor(p, q) for p, q in itertools.combinations(rows, 2)]
             self.determinant = functools.reduce(Value.__add__, [minor.squared() for minor in minors])
+        elif (following := a.next_of_three()) is not None:
+            self.determinant = a.over(lambda c: _minor(a[c], following[c])).sum(lambda minor: minor.squared())
         else:  # The squared area of a parallelogram, from its longer side and its height.
             wide = first > second
             base = wide.choose(first, second)
@@ -39,28 +41,39 @@ class Gram:
         """σ₁."""
         return (0.5 * (self.trace + self.spread_squared.root())).root()
 
-    def project(self, radius: Value, nuclear_ball: bool) -> Jacobian:
-        """Lower the singular values until they sum to `radius`, or else clip them at it."""
+    def project(self, radius: Value, nuclear_ball: bool, multiple: Jacobian | None = None) -> Jacobian:
+        """Lower the singular values until they sum to `radius`, or else clip them at it.
+
+        Given a `multiple` of A, the result is that multiple of the projection.
+        """
         rounding = 8 * self.a.target.epsilon * self.trace
         inverse_spread, inverse_product = self.spread_squared.inverse_root(), self.determinant.inverse_root()
         spread, product = self.spread_squared * inverse_spread, self.determinant * inverse_product
-        total_squared = self.trace + product + product
+        total_squared = self.trace.plus_product(product, 2)
         inverse_total = total_squared.inverse_root()
         total = total_squared * inverse_total
         # h₁, if only σ₁ is scaled to the radius. Where the spread is lost in rounding, so is the direction of σ₁.
         first = radius * (0.5 * (self.trace + spread)).inverse_root()
-        half_first, inverse_spread = 0.5 * first, (spread > rounding).choose(inverse_spread)
+        inverse_spread = (spread > rounding).choose(inverse_spread)
         if nuclear_ball:
             outside, both = total > radius, (spread < radius * total) & (product > rounding)
             polar = (radius - total) * 0.25 * inverse_product
-            mean = both.choose(1 + polar * total, half_first)
-            skew = both.choose(-polar * inverse_total, half_first * inverse_spread)
+            mean = outside.choose(both.choose(1 + polar * total, 0.5 * first), 1)
+            skew = outside.choose(both.choose(-polar * inverse_total, 0.5 * first * inverse_spread))
         else:
-            outside, both = first < 1, (product * first >= radius.squared()) & (product > rounding)
-            polar = 0.5 * radius * inverse_product
+            both = (product * first >= radius.squared()) & (product > rounding)
+            polar, half_first = 0.5 * radius * inverse_product, 0.5 * first.at_most(1)
             mean = both.choose(polar * total, half_first + 0.5)
             skew = both.choose(-polar * inverse_total, (half_first - 0.5) * inverse_spread)
-        mean, skew = outside.choose(mean, 1), outside.choose(skew)
-        diagonal, across = skew * self.diagonal, skew * self.off_diagonal
-        left, right = mean + diagonal, mean - diagonal
-        return self.a.map(lambda d: Components([d[0] * left + d[1] * across.conjugate(), d[1] * right + d[0] * across]))
+        left, right = (mean.plus_product(skew, self.diagonal, sign) for sign in (1, -1))
+        across = skew * self.off_diagonal
+
+        def row(d: Components) -> Components:
+            first, second = d[0] * left, d[1] * right
+            return Components([first.plus_product(d[1], across.conjugate()), second.plus_product(d[0], across)])
+
+        return (self.a if multiple is None else multiple).map(row)
+
+
+def _minor(p: Components, q: Components) -> Value:
+    return (p[0] * q[1]).plus_product(p[1], q[0], -1)

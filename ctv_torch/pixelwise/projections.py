@@ -3,13 +3,17 @@
 The formulas are arranged to need few roots and divisions, and their tangents are the projections' true derivatives.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ctv_torch.pixelwise.channels import Components, Jacobian
+from ctv_torch.pixelwise.channels import Channels, Components, Jacobian
 from ctv_torch.pixelwise.gram import Gram
-from ctv_torch.pixelwise.thresholds import Magnitudes, coupled_thresholds
+from ctv_torch.pixelwise.jacobi import Singular
+from ctv_torch.pixelwise.thresholds import Magnitudes, levels_on_sphere, levels_with_sum
 from ctv_torch.pixelwise.values import Value
+
+Projection = Callable[[Jacobian, Value], Jacobian]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,17 +22,21 @@ class PixelNorm:
 
     name: str
     value: Callable[[Jacobian], Value]
-    project: Callable[[Jacobian, Value], Jacobian]
+    project: Projection
     #: For a sum of Euclidean lengths: replaces each entry by the sum over its group.
     group_sums: Callable[[Jacobian], Jacobian] | None = None
     #: Whether it is a sum over the channels, so that each can be solved as an image of its own.
     separable: bool = False
     #: A cheaper norm that is the same on one channel.
     on_one_channel: "PixelNorm | None" = None
-    #: Whether the formulas are only for two derivatives.
-    two_derivatives: bool = False
+    #: The numbers of derivatives that the formulas take, unless they take any.
+    derivatives: tuple[int, ...] = ()
     #: Whether the projection is a long chain of dependent operations, so that two should be interleaved.
     long_chain: bool = False
+
+    def takes(self, channels: int, derivatives: int) -> bool:
+        """Whether it, or its form `on_one_channel`, takes such matrices."""
+        return channels == 1 or len(self.derivatives) == 0 or derivatives in self.derivatives
 
     def __repr__(self) -> str:
         return f"PixelNorm({self.name!r})"
@@ -66,46 +74,116 @@ def _over_both(a: Jacobian) -> Jacobian:
     return a.map(lambda d: d.filled(total))
 
 
-def _peaks(a: Jacobian) -> Components:
-    return Components(a.map(abs).fold(list, Value.at_least))
+def _columns(a: Jacobian) -> Channels[Magnitudes]:
+    """The magnitudes of each derivative, as a group."""
 
-
-def _columns(a: Jacobian) -> list[Magnitudes]:
     def column(axis: int) -> Magnitudes:
         return Magnitudes(a.map(lambda d: [abs(d[axis])]))
 
-    return [column(axis) for axis in range(len(a[0]))]
+    return Channels(a.target, len(a[0]), column)
 
 
-def _soft_threshold(a: Jacobian, threshold: Components | Value) -> Jacobian:
-    def shrink(entry: Value, by: Value) -> Value:
-        return (abs(entry) >= by).choose(entry - by.times_sign(entry))
+def _rows(a: Jacobian) -> Channels[Magnitudes]:
+    """The magnitudes of each channel, as a group."""
+    return a.map(lambda d: Magnitudes.of(abs(d)))
 
-    return a.map(lambda d: d.map(shrink, threshold))
+
+def _soft_threshold(entry: Value, level: Value) -> Value:
+    return (abs(entry) >= level).choose(entry - level.times_sign(entry))
+
+
+def _grouped(by_channel: bool, inner: float, outer: float) -> tuple[Callable[[Jacobian], Value], Projection]:
+    """The formulas of a norm with the exponent 1 or ∞ inside each group: a channel, or else a derivative."""
+    groups_of = _rows if by_channel else _columns
+
+    def value(a: Jacobian) -> Value:
+        groups = groups_of(a)
+        sizes = groups.map(
+            lambda group: group.largest() if inner > 1 else group.values.sum(lambda x: Components(x).sum())
+        )
+        if outer == math.inf:
+            return Magnitudes(sizes.map(lambda size: [size])).largest()
+        return sizes.sum(lambda size: size) if outer == 1 else sizes.sum(lambda size: size.squared()).root()
+
+    def project(a: Jacobian, radius: Value) -> Jacobian:
+        groups, change = groups_of(a), _soft_threshold
+        if inner > 1:
+            levels = (
+                groups.map(lambda x: x.threshold(radius))
+                if outer == 1
+                else levels_on_sphere(groups, radius, clamps=False)
+            )
+        else:
+            levels = levels_on_sphere(groups, radius, clamps=True) if outer == 2 else levels_with_sum(groups, radius)
+            outside = groups.sum(lambda x: x.top.squared() if outer == 2 else x.top) > (
+                radius.squared() if outer == 2 else radius
+            )
+
+            def change(entry: Value, level: Value) -> Value:
+                return (outside & (abs(entry) >= level)).choose(level.times_sign(entry), entry)
+
+        shared = None if by_channel else Components(levels.unrolled() or ())
+        return a.over(lambda c: a[c].map(change, levels[c] if shared is None else shared))
+
+    return value, project
+
+
+def _all_magnitudes(a: Jacobian) -> Magnitudes:
+    return Magnitudes(a.map(lambda d: list(abs(d))))
 
 
 def _project_l111(a: Jacobian, radius: Value) -> Jacobian:
     return a.map(lambda d: d.map(lambda entry: entry.clipped(radius)))
 
 
-def _project_linf11(a: Jacobian, radius: Value) -> Jacobian:
-    return _soft_threshold(a, Components(column.threshold(radius) for column in _columns(a)))
-
-
-def _project_linf21(a: Jacobian, radius: Value) -> Jacobian:
-    return _soft_threshold(a, coupled_thresholds(_columns(a), radius))
-
-
 def _project_linfinf1(a: Jacobian, radius: Value) -> Jacobian:
-    return _soft_threshold(a, Magnitudes(a.map(lambda d: list(abs(d)))).threshold(radius))
+    level = _all_magnitudes(a).threshold(radius)
+    return a.map(lambda d: d.map(_soft_threshold, level))
+
+
+def _longest(squares: Channels[Value]) -> Value:
+    return Magnitudes(squares.map(lambda square: [square])).largest().root()
+
+
+def _length_factors(squares: Channels[Value], radius: Value) -> Channels[Value]:
+    """The factors that project groups with these squared lengths onto the ℓ1 ball of their lengths."""
+    inverses = squares.map(Value.inverse_root)
+    lengths = squares.over(lambda j: squares[j] * inverses[j])
+    threshold = Magnitudes(lengths.map(lambda length: [length])).threshold(radius)
+    return squares.over(lambda j: (lengths[j] >= threshold).choose(1 - threshold * inverses[j]))
+
+
+def _row_squares(a: Jacobian) -> Channels[Value]:
+    return a.map(lambda d: d.dot(d))
+
+
+def _column_squares(a: Jacobian) -> Channels[Value]:
+    sums = a.fold(lambda d: list(d.squared()))
+    return Channels(a.target, len(sums), sums.__getitem__)
+
+
+def _project_l2inf1(a: Jacobian, radius: Value) -> Jacobian:
+    factors = Components(_length_factors(_column_squares(a), radius).unrolled() or ())
+    return a.map(lambda d: d * factors)
 
 
 def _project_l2inf1_dcp(a: Jacobian, radius: Value) -> Jacobian:
-    squares = a.map(lambda d: d.dot(d))
-    inverses = squares.map(Value.inverse_root)
-    lengths = a.over(lambda c: squares[c] * inverses[c])
-    threshold = Magnitudes(lengths.map(lambda length: [length])).threshold(radius)
-    return a.over(lambda c: a[c] * (lengths[c] >= threshold).choose(1 - threshold * inverses[c]))
+    factors = _length_factors(_row_squares(a), radius)
+    return a.over(lambda c: a[c] * factors[c])
+
+
+def _schatten(name: str, nuclear: bool) -> PixelNorm:
+    def matrix(a: Jacobian) -> Gram | Singular:
+        return Gram(a) if len(a[0]) == 2 else Singular(a)
+
+    return PixelNorm(
+        name,
+        lambda a: matrix(a).nuclear() if nuclear else matrix(a).spectral(),
+        lambda a, radius: matrix(a).project(radius, nuclear_ball=not nuclear),
+        on_one_channel=_CHANNELWISE,
+        derivatives=(2, 3),
+        long_chain=True,
+    )
 
 
 _L111 = PixelNorm("l111", lambda a: a.sum(lambda d: abs(d).sum()), _project_l111, lambda a: a, separable=True)
@@ -116,6 +194,7 @@ _CHANNELWISE = PixelNorm(
     _over_derivatives,
     separable=True,
 )
+_LINF11_DCP = PixelNorm("linf11_dcp", *_grouped(True, math.inf, 1), separable=True)
 _NORMS = (
     _L111,
     _CHANNELWISE,
@@ -133,33 +212,18 @@ _NORMS = (
         _over_both,
         on_one_channel=_CHANNELWISE,
     ),
-    PixelNorm("linf11", lambda a: _peaks(a).sum(), _project_linf11, on_one_channel=_L111),
-    PixelNorm(
-        "linf21",
-        lambda a: _peaks(a.map(lambda d: d * d)).sum().root(),
-        _project_linf21,
-        on_one_channel=_CHANNELWISE,
-        long_chain=True,
-    ),
-    PixelNorm("linfinf1", lambda a: _peaks(a).max(), _project_linfinf1),
-    PixelNorm(
-        "l2inf1_dcp", lambda a: a.max(lambda d: d.dot(d)).root(), _project_l2inf1_dcp, on_one_channel=_CHANNELWISE
-    ),
-    PixelNorm(
-        "s1",
-        lambda a: Gram(a).nuclear(),
-        lambda a, radius: Gram(a).project(radius, nuclear_ball=False),
-        on_one_channel=_CHANNELWISE,
-        two_derivatives=True,
-        long_chain=True,
-    ),
-    PixelNorm(
-        "sinf",
-        lambda a: Gram(a).spectral(),
-        lambda a, radius: Gram(a).project(radius, nuclear_ball=True),
-        on_one_channel=_CHANNELWISE,
-        two_derivatives=True,
-        long_chain=True,
-    ),
+    _LINF11_DCP,
+    PixelNorm("l121", *_grouped(False, 1, 2), on_one_channel=_CHANNELWISE),
+    PixelNorm("l121_dcp", *_grouped(True, 1, 2), on_one_channel=_L111),
+    PixelNorm("l1inf1", *_grouped(False, 1, math.inf), on_one_channel=_LINF11_DCP),
+    PixelNorm("l1inf1_dcp", *_grouped(True, 1, math.inf), on_one_channel=_L111),
+    PixelNorm("linf11", *_grouped(False, math.inf, 1), on_one_channel=_L111),
+    PixelNorm("linf21", *_grouped(False, math.inf, 2), on_one_channel=_CHANNELWISE, long_chain=True),
+    PixelNorm("linf21_dcp", *_grouped(True, math.inf, 2), on_one_channel=_LINF11_DCP),
+    PixelNorm("linfinf1", lambda a: _all_magnitudes(a).largest(), _project_linfinf1, on_one_channel=_LINF11_DCP),
+    PixelNorm("l2inf1", lambda a: _longest(_column_squares(a)), _project_l2inf1, on_one_channel=_LINF11_DCP),
+    PixelNorm("l2inf1_dcp", lambda a: _longest(_row_squares(a)), _project_l2inf1_dcp, on_one_channel=_CHANNELWISE),
+    _schatten("s1", nuclear=True),
+    _schatten("sinf", nuclear=False),
 )
 PIXEL_NORMS = {norm.name: norm for norm in _NORMS}

@@ -95,6 +95,14 @@ class _TensorValue(Value):
     spreads through the comparisons, and values may be complex.
     """
 
+    def plus_product(self, left: Value, right: Operand, factor: float = 1) -> Value:
+        right = self.target.constant(right)
+        if left.tangent or right.tangent:
+            return super().plus_product(left, right, factor)
+        if not isinstance(right.raw, Tensor):
+            return self.target.value(self.raw.add(left.raw, alpha=factor * right.raw))
+        return self.target.value(self.raw.addcmul(left.raw, right.raw, value=factor))
+
     def at_least(self, other: Operand) -> Value:
         return self.target.value(self.raw.clamp_min(self.target.constant(other).raw))
 
@@ -129,6 +137,10 @@ class _AllChannels(Channels[T]):
 
     def over(self, value: Callable[[Index], U]) -> Channels[U]:
         return _AllChannels(self.target, None, value)
+
+    def next_of_three(self: "_AllChannels[Components]") -> Jacobian | None:
+        whole = tensor_of(self)
+        return Tensors(whole).jacobian(whole.roll(1, CHANNEL)) if whole.shape[CHANNEL] == 3 else None
 
     def fold(self, terms: Callable[[T], Sequence[Value]], combine: Combine = Value.__add__) -> Sequence[Value]:
         reduce = torch.sum if combine is Value.__add__ else torch.amax

@@ -1,10 +1,10 @@
-"""The soft thresholds that project onto ℓ1 balls. `norms.balls` states the formulas, for long vectors."""
+"""The levels at which projections threshold or clamp. `norms.balls` states the formulas, for long vectors."""
 
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ctv_torch.pixelwise.channels import Channels, Components
+from ctv_torch.pixelwise.channels import Channels, Index
 from ctv_torch.pixelwise.values import Condition, Value
 
 _MOST_NEWTON_STEPS = 40
@@ -25,6 +25,12 @@ class Magnitudes:
             )
         self.prefix = list(itertools.accumulate(self.ranked))
         self.top = self.ranked[0] if self.ranked else values.max(lambda v: functools.reduce(Value.at_least, v)).fixed()
+
+    @classmethod
+    def of(cls, values: Iterable[Value]) -> "Magnitudes":
+        """A few values, which aren't channels."""
+        listed = list(values)
+        return cls(Channels(listed[0].target, 1, lambda _: listed))
 
     def total_and_count(self, level: Value) -> Sequence[Value]:
         """The sum and the number of the values that reach `level`."""
@@ -61,61 +67,117 @@ class Magnitudes:
         total, count = self.total_and_count(level)
         return level.with_tangent(((total - radius) * count.inverse()).tangent).at_least(0)
 
-    def head(self, radius: Value, nu: Value) -> Sequence[Value]:
-        """The sum S and the number k of the largest values that maximise `S / (radius + k ν)`."""
+    def head(self, base: Value, rate: Value) -> Sequence[Value]:
+        """The sum S and the number k of the largest values that maximise `S / (base + k · rate)`."""
         if not self.ranked:
-            return self.sift(lambda total, count: nu * total * (radius + count * nu).inverse())
+            return self.sift(lambda total, count: rate * total * (base + count * rate).inverse())
+        return self._ranked_head(lambda value, excess: base * value >= rate * excess)
+
+    def head_above(self, removed: Value) -> Sequence[Value]:
+        """The same for those that maximise `(S − removed) / k`."""
+        if not self.ranked:
+            return self.sift(lambda total, count: (total - removed) * count.inverse())
+        return self._ranked_head(lambda value, excess: removed >= excess)
+
+    def largest(self) -> Value:
+        """`top`, whose tangent at a tie is the mean of the equal values'."""
+        total, count = self.total_and_count(self.top)
+        return self.top.with_tangent((total * count.inverse()).tangent)
+
+    def _ranked_head(self, joins: Callable[[Value, Value], Condition]) -> Sequence[Value]:
+        """`joins` takes a value, and how much those before it exceed it by in sum."""
         total, count = self.top, self.target.constant(1)
         for before, value in enumerate(self.ranked[1:], start=1):
-            joins = radius * value >= nu * (self.prefix[before - 1] - before * value)
-            total, count = joins.choose(self.prefix[before], total), joins.choose(before + 1, count)
+            joined = joins(value, self.prefix[before - 1] - before * value)
+            total, count = joined.choose(self.prefix[before], total), joined.choose(before + 1, count)
         return total, count
 
 
-def coupled_thresholds(groups: Sequence[Magnitudes], radius: Value) -> Components:
-    """A threshold for each group, such that the sums that are left form a vector no longer than `radius`."""
-    target = groups[0].target
-    fixed, tops = radius.fixed().at_least(target.epsilon**2), Components(group.top for group in groups)
+def levels_on_sphere(groups: Channels[Magnitudes], radius: Value, clamps: bool) -> Channels[Value]:
+    """A level for each group, such that a vector with one number for each group is no longer than `radius`.
 
-    def heads(nu: Value) -> tuple[Components, Components]:
-        return _totals_and_counts(group.head(fixed, nu) for group in groups)
+    That number is the sum that a soft threshold at the level leaves or, with `clamps`, the level itself. It is
+    `radius · S / (radius + k ν)` or `radius · S / (ν + k · radius)`, and Newton's method finds ν.
+    """
+    target = groups.target
+    fixed = radius.fixed().at_least(target.epsilon**2)
 
-    def newton(
-        nu: Value, total: Components, count: Components, radius: Value, rough: bool = False
-    ) -> tuple[Value, Value]:
-        invert = Value.rough_inverse if rough else Value.inverse
-        inverse = (count * nu + radius).map(invert)
-        share = total * inverse
-        square = share.dot(share)
+    def base_and_rate(nu: Value, radius: Value) -> tuple[Value, Value]:
+        return (nu, radius) if clamps else (radius, nu)
+
+    def heads(nu: Value) -> Channels[Sequence[Value]]:
+        return groups.map(lambda group: group.head(*base_and_rate(nu, fixed)))
+
+    def newton(nu: Value, radius: Value, heads: Channels[Sequence[Value]], rough: bool = False) -> tuple[Value, Value]:
+        invert, (base, rate) = Value.rough_inverse if rough else Value.inverse, base_and_rate(nu, radius)
+
+        def terms(head: Sequence[Value]) -> list[Value]:
+            inverse = invert(base + head[1] * rate)
+            square = (head[0] * inverse).squared()
+            return [square, (square * (inverse if clamps else head[1] * inverse)).fixed()]
+
+        square, slope = heads.fold(terms)
         error = (square.rough_root() if rough else square * square.inverse_root()) - 1
-        rate = square * invert((share * share).dot(count * inverse))
-        return (nu + error * rate.fixed()).at_least(0), error
+        return (nu + error * (square * invert(slope)).fixed()).at_least(0), error
 
     def turn(state: list[Value]) -> tuple[list[Value], Condition]:
-        total, count = heads(state[0])
-        nu, error = newton(state[0], total, count, fixed)
-        return [nu, *total, *count], (abs(error) > target.epsilon**0.5) & (nu + state[0] > 0)
+        nu, error = newton(state[0], fixed, heads(state[0]))
+        return [nu], (abs(error) > target.epsilon**0.5) & (nu + state[0] > 0)
 
-    def thresholds(nu: Value, total: Components, count: Components, radius: Value) -> Components:
-        levels = total * nu * (count * nu + radius).map(Value.inverse)
-        return levels.map(lambda level, top: level.at_most(top).with_tangent(level.tangent), tops)
+    def levels(nu: Value, radius: Value, heads: Channels[Sequence[Value]]) -> Channels[Value]:
+        base, rate = base_and_rate(nu, radius)
+        return heads.map(lambda head: head[0] * rate * (base + head[1] * rate).inverse())
 
     # If all groups keep k values, ν has a closed form. Otherwise that is a lower bound.
-    sums = [Components(totals) for totals in zip(*[group.prefix for group in groups], strict=True)] or [tops]
-    bounds = [(total.dot(total).rough_root() - fixed) * (1 / count) for count, total in enumerate(sums, start=1)]
+    lengths = groups.fold(lambda group: [total.squared() for total in group.prefix or [group.top]])
+    bounds = [
+        x.rough_root() - k * fixed if clamps else (x.rough_root() - fixed) * (1 / k) for k, x in enumerate(lengths, 1)
+    ]
     nu = functools.reduce(Value.at_least, bounds).at_least(0)
-    nu, _ = newton(nu, *heads(nu), fixed, rough=True)
-    nu, *kept = target.repeat([nu] * (1 + 2 * len(groups)), turn, _MOST_NEWTON_STEPS)
-    levels = thresholds(nu, Components(kept[: len(groups)]), Components(kept[len(groups) :]), fixed)
+    (nu,) = target.repeat([newton(nu, fixed, heads(nu), rough=True)[0]], turn, _MOST_NEWTON_STEPS)
+    found = _capped(levels(nu, fixed, heads(nu)), groups)
     # One more step from the root gives the tangents. Where none is wanted, the compiler drops it.
-    total, count = _totals_and_counts(map(Magnitudes.total_and_count, groups, levels))
-    moving = nu.with_tangent(newton(nu, total, count, radius)[0].tangent)
-    return levels.map(lambda level, again: level.with_tangent(again.tangent), thresholds(moving, total, count, radius))
+    reached = groups.over(lambda j: groups[j].total_and_count(found[j]))
+    moving = levels(nu.with_tangent(newton(nu, radius, reached)[0].tangent), radius, reached)
+    return found.over(lambda j: found[j].with_tangent(moving[j].tangent))
 
 
-def _totals_and_counts(groups: Iterable[Sequence[Value]]) -> tuple[Components, Components]:
-    totals, counts = zip(*groups, strict=True)
-    return Components(totals), Components(counts)
+def levels_with_sum(groups: Channels[Magnitudes], radius: Value) -> Channels[Value]:
+    """A level for each group to be clamped to, such that they sum to `radius`, where the largest values sum to more.
+
+    Clamping takes the same amount μ from each group that it doesn't empty. Newton's method finds μ exactly.
+    """
+    masses = groups.map(lambda group: group.values.sum(lambda values: functools.reduce(Value.__add__, values)).fixed())
+    heaviest, indices = masses.max(lambda mass: mass), groups.over(lambda j: j)
+
+    def newton(mu: Value, radius: Value, heads: Channels[Sequence[Value]]) -> Value:
+        def terms(j: Index) -> list[Value]:
+            share = (masses[j] >= mu).choose(heads[j][1].inverse())
+            return [share * heads[j][0], share]
+
+        total, share = indices.fold(terms)
+        return (total - radius) * share.inverse()
+
+    def heads(mu: Value) -> Channels[Sequence[Value]]:
+        return groups.map(lambda group: group.head_above(mu))
+
+    def turn(state: list[Value]) -> tuple[list[Value], Condition]:
+        mu = newton(state[0], radius.fixed(), heads(state[0])).at_least(state[0]).at_most(heaviest)
+        return [mu], mu > state[0] * (1 + 4 * mu.target.epsilon)
+
+    def levels(mu: Value, heads: Channels[Sequence[Value]]) -> Channels[Value]:
+        return indices.map(lambda j: (masses[j] >= mu).choose((heads[j][0] - mu) * heads[j][1].inverse()))
+
+    (mu,) = groups.target.repeat([groups.target.constant(0)], turn, _MOST_NEWTON_STEPS)
+    found = _capped(levels(mu, heads(mu)), groups)
+    reached = indices.map(lambda j: groups[j].total_and_count(found[j]))
+    moving = levels(mu.with_tangent(newton(mu, radius, reached).tangent), reached)
+    return indices.map(lambda j: found[j].with_tangent(moving[j].tangent))
+
+
+def _capped(levels: Channels[Value], groups: Channels[Magnitudes]) -> Channels[Value]:
+    """Rounding must not lift a level above all of its group."""
+    return levels.over(lambda j: levels[j].at_most(groups[j].top))
 
 
 def _sorting_network(size: int) -> Iterator[tuple[int, int]]:

@@ -138,6 +138,10 @@ class Value:
     def __lt__(self, other: Operand) -> Condition:
         return self._compare("<", other)
 
+    def plus_product(self, left: "Value", right: Operand, factor: float = 1) -> "Value":
+        """`self + factor · left · right` for a factor of ±1, which is one operation on tensors."""
+        return self + left * right if factor == 1 else self - left * right
+
     def at_least(self, other: Operand) -> "Value":
         """The larger of the two, or `other` if either is NaN."""
         return (self > other).choose(self, other)

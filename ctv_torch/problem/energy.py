@@ -72,7 +72,7 @@ class Energy:
     ) -> tuple[Tensor, ...]:
         """One proximal step of each penalty's dual variable."""
         parts = zip(self.penalties, duals, steps, strict=True)
-        return tuple([x.conjugate_prox(dual + step * x.argument(unknowns), step) for x, dual, step in parts])
+        return tuple([x.conjugate_prox(dual.addcmul(step, x.argument(unknowns)), step) for x, dual, step in parts])
 
     def adjoint(self, duals: Sequence[Tensor]) -> list[Tensor]:
         """`Kᵀ` of the dual variables, for each unknown."""

@@ -52,6 +52,8 @@ class Penalty:
     #: What a back end puts in place of the norm's projection, and a linearisation in place of `conjugate_prox`.
     projection: Projection | None = None
     linearised: Callable[[Tensor, Tensor], Tensor] | None = None
+    #: A back end's `(penalty, dual, ahead, step) -> (next dual, Kᵀ of it)`, if this is the only penalty and block.
+    half_step: Callable[["Penalty", Tensor, Tensor, Tensor], tuple[Tensor, Tensor]] | None = None
 
     def argument(self, unknowns: Sequence[Tensor]) -> Tensor:
         """The Jacobians that the function measures."""

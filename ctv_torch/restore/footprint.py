@@ -12,7 +12,7 @@ def copies_held(formulation: Formulation, options: Options, outline: Tensor, for
     energy, dims = formulation.sketch(outline, forward=forward), outline.ndim - 2
     choice = choose(energy, options.solver, options.backend)
     form = choice.method.kernel_form(energy)
-    if choice.backend.name == "torch" or choice.backend.shortfall(choice.method, energy):
+    if choice.backend.name != "fused" or choice.backend.shortfall(choice.method, energy):
         plain = TENSOR_COPIES * dims + DATA_TERM_COPIES * (not form or energy.operators[0]._stencil is None)
     else:
         per_axis = 5 + 5 * (form == "prox") + (form == "momentum")

@@ -41,7 +41,8 @@ def attach(group: Solved, image: Tensor, iterations: np.ndarray, options: Option
     energy = group.energy
     if not torch.is_grad_enabled() and not wants_gradients():
         return image
-    method = group.choice.method(energy, per_sample(group.scale, energy.image))
+    assisted = energy if group.choice.differentiator else group.choice.backend.assisted(energy)
+    method = group.choice.method(assisted, per_sample(group.scale, energy.image))
     # The tensors of a user's own parts aren't listed, but they show in the result of a step.
     if not wants_gradients(*energy.tensors()) and not wants_gradients(
         *method.run(method.start(), method.sizes(1)).tensors()
@@ -76,7 +77,7 @@ def _implicit(group: Solved, method: Method, iterations: np.ndarray, options: Op
         for count, total in sorted(set(zip(iterations.tolist(), totals.tolist(), strict=True))):
             group.advance(count, total, iterations == count)
         at = group.run.state()
-    energy, kind = group.energy, choose_linearisation(group.energy, type(method))
+    energy, kind = method.energy, choose_linearisation(group.energy, type(method))
     if kind is None:
 
         def perturbation(samples: np.ndarray, total: int) -> Tensor:

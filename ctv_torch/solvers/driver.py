@@ -85,7 +85,7 @@ class Group:
         if self.balancing:
             measures, estimate = self.balancing.advance(first, stop, active, self.history)
         else:
-            self.history.append(Segment(self.run.method.sizes(stop, first), active.copy()))
+            self.history.append(Segment(self.run.method.sizes(stop, first), active.copy(), first=first))
             measures = self.run.advance(self.history[-1])
         if measures.gaps is None:
             return np.stack([np.full_like(estimate, np.nan), estimate], 1)

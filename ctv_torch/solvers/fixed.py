@@ -18,6 +18,7 @@ from ctv_torch.solvers.plan import Choice, choose_linearisation
 
 def iterate(energy: Energy, choice: Choice, count: int, learned: Callable[[Tensor], Tensor], backward: str) -> Tensor:
     """The image after `count` iterations, whose step sizes `learned` may change."""
+    energy = energy if choice.differentiator is not None else choice.backend.assisted(energy)
     if choice.backend.wants_contiguous:
         energy = replace(energy, data=energy.data.contiguous())
     method = choice.method(energy)
@@ -29,7 +30,7 @@ def iterate(energy: Energy, choice: Choice, count: int, learned: Callable[[Tenso
             constant = choice.method(energy.detach())
             at = choice.backend.iterate(constant, sizes.detach(), whole_state=True)
         return constant.result(at).detach() + _perturbation(method, choice, at, count)
-    if choice.differentiator:
+    if choice.differentiator is not None:
         return unrolled.by_kernels(method, sizes, choice.differentiator)
     image = method.result(unrolled.by_autograd(method.start(), [(method, sizes, None)]))
     return image if count else unrolled.connected(image, energy) + sizes.sum()
@@ -37,7 +38,7 @@ def iterate(energy: Energy, choice: Choice, count: int, learned: Callable[[Tenso
 
 def state_after(energy: Energy, choice: Choice, count: int) -> State:
     """The whole state after `count` iterations, with their exact derivative."""
-    method = choice.method(energy)
+    method = choice.method(choice.backend.assisted(energy))
     sizes = method.sizes(count)
     if _wants_gradients(energy, sizes):
         return unrolled.by_autograd(method.start(), [(method, sizes, None)])

@@ -5,20 +5,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
+from ctv_torch.backends.recurrence import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
+from ctv_torch.backends.triton.backend import TritonKernels
 from ctv_torch.gradients import symmetric
 from ctv_torch.inputs.checks import check_choice, check_count, check_number
-from ctv_torch.inputs.modes import needs_plain_operations
+from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import Method
 from ctv_torch.methods.table import METHODS, SOLVERS
+from ctv_torch.norms.base import Norm
 from ctv_torch.problem.energy import Energy
 
 TENSOR_OPERATIONS = TensorOperations()
 #: Fastest first. The last one takes every problem.
-BACKENDS: tuple[Backend, ...] = (CpuKernels(), TENSOR_OPERATIONS)
+BACKENDS: tuple[Backend, ...] = (CpuKernels(), TritonKernels(), TENSOR_OPERATIONS)
 BACKEND_NAMES = ("auto", *[backend.name for backend in BACKENDS])
 BACKWARDS = ("implicit", "unrolled")
 MAX_ITER = 20_000
@@ -53,7 +57,7 @@ class Plan:
 
     Attributes:
         method: The method's name, as in the manual's table of solvers.
-        backend: "fused" if the CPU kernels ran all or part of each iteration, and else "torch".
+        backend: "fused" (CPU) or "triton" (GPU) if kernels ran all or part of each iteration, and else "torch".
         reasons: A sentence for each faster way that was passed over. It is empty on the fastest path.
     """
 
@@ -110,30 +114,55 @@ def choose_linearisation(energy: Energy, method: type[Method]) -> type[Method] |
     return None if symmetric.applies(energy) else choose_method(energy, "adaptive-pdhg")[0]
 
 
+def choose_for_norms(norms: list[Norm], like: Tensor, name: str) -> Backend:
+    """The back end for a layer that only measures or projects."""
+    for backend in _candidates(like, name):
+        refusal = backend.norm_refusal(norms, like)
+        _refuse_if_named(backend, name, refusal)
+        if not refusal and not needs_plain_operations():
+            return backend
+    return BACKENDS[-1]
+
+
 def _with_backend(
     energy: Energy, method: type[Method], reasons: list[str], name: str, in_layer: bool, tries_kernels: bool = True
 ) -> Choice:
-    for backend in BACKENDS[:-1]:
-        if name not in ("auto", backend.name):
-            reasons.append(f"backend={name!r} was asked for.")
-            continue
+    reasons = reasons if name != BACKENDS[-1].name else [*reasons, f"backend={name!r} was asked for."]
+    if name == "auto" and not _candidates(energy.data, name):
+        reasons.append(f"There are no kernels for the device {energy.data.device.type}.")
+    for backend in _candidates(energy.data, name):
         refusal = backend.refusal(energy)
         shortfall = refusal or backend.shortfall(method, energy)
-        refusal = (shortfall if in_layer else refusal) or (_failure(backend, energy, name) if tries_kernels else None)
-        if refusal and name == backend.name:
-            raise ValueError(f"backend={name!r} {refusal}. Pass backend='auto' or backend='torch'.")
-        differentiates = not shortfall and backend.differentiates(method, energy)
+        refusal = shortfall if in_layer and not backend.assists_layers else refusal
+        refusal = refusal or (_failure(backend, energy, name) if tries_kernels else None)
+        _refuse_if_named(backend, name, refusal)
+        if method.is_exact:
+            continue
+        with_gradients = torch.is_grad_enabled() and (in_layer or wants_gradients(*energy.tensors()))
+        differentiates = (in_layer or with_gradients) and not shortfall and backend.differentiates(method, energy)
         # Only the kernels that have backward passes are operators that the compiler can place in a graph.
-        if not refusal and (needs_plain_operations() or (torch.compiler.is_compiling() and not differentiates)):
+        compiles = differentiates or backend.assists_layers
+        if not refusal and (needs_plain_operations() or (torch.compiler.is_compiling() and not compiles)):
             refusal = "can't run under a torch.func transform, an export or a trace"
-        if not refusal and not method.is_exact:
+        if not refusal and tries_kernels:
+            refusal = backend.reservation(method, energy, with_gradients)
+        if not refusal:
             partly = (
                 [f"The {backend.name} back end {shortfall}, so it ran only a part of each step."] if shortfall else []
             )
             return Choice(method, backend, backend if differentiates else None, (*reasons, *partly))
-        if not method.is_exact:
-            reasons.append(f"The {backend.name} back end {refusal}.")
+        reasons.append(f"The {backend.name} back end {refusal}.")
     return Choice(method, BACKENDS[-1], None, tuple(reasons))
+
+
+def _candidates(like: Tensor, name: str) -> list[KernelBackend]:
+    wanted = [x for x in BACKENDS if name == x.name or (name == "auto" and like.device.type in x.devices)]
+    return [x for x in wanted if isinstance(x, KernelBackend)]
+
+
+def _refuse_if_named(backend: Backend, name: str, refusal: str | None) -> None:
+    if refusal and name == backend.name:
+        raise ValueError(f"backend={name!r} {refusal}. Pass backend='auto' or backend='torch'.")
 
 
 def _failure(backend: Backend, energy: Energy, name: str) -> str | None:

@@ -9,7 +9,7 @@ from ctv_torch.problem.energy import EXACT, Energy
 from ctv_torch.problem.tables import FIDELITIES
 from ctv_torch.solvers import fixed
 from ctv_torch.solvers.driver import Extent, Group, warn_unconverged
-from ctv_torch.solvers.plan import MAX_ITER, Options, choose, choose_for_layer
+from ctv_torch.solvers.plan import MAX_ITER, Options, choose, choose_for_layer, choose_for_norms
 
 _FIRST_ITERATIONS = 60
 #: The solve ends when doubling its iterations changes the value by less than this share.
@@ -30,14 +30,16 @@ def regularizer_value(energy: Energy, image: Tensor) -> Tensor:
     return total
 
 
-def unrolled_value(energy: Energy, image: Tensor, iterations: int) -> Tensor:
+def unrolled_value(energy: Energy, image: Tensor, iterations: int, backend: str) -> Tensor:
     """An upper bound on `regularizer_value` after a fixed number of iterations, with its exact derivative."""
+    kernels = choose_for_norms([penalty.norm for penalty in energy.penalties], image, backend)
     if len(energy.fields) == 0 or len(image) == 0:
-        return energy.regularizer_value([image, *[field.start(image) for field in energy.fields]])
-    held = _holding(energy, image)
-    return energy.regularizer_value(
-        [image, *fixed.state_after(held, choose_for_layer(held, "pdhg", "auto"), iterations).fields]
-    )
+        fields = tuple([field.start(image) for field in energy.fields])
+    else:
+        held = _holding(energy, image)
+        fields = fixed.state_after(held, choose_for_layer(held, "pdhg", backend), iterations).fields
+    terms = [kernels.penalty_values(penalty, [image, *fields]).flatten(1).sum(1) for penalty in energy.penalties]
+    return sum(terms[1:], terms[0])
 
 
 def _holding(energy: Energy, image: Tensor) -> Energy:

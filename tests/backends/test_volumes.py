@@ -8,19 +8,17 @@ from hypothesis import strategies as st
 
 import ctv_torch as ctv
 from ctv_torch.backends.cpu import backward, blocking
-from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from tests import conic
 from tests.helpers import FUSED, SOLVERS, assert_gradients, layer_results, weight_map
 
-MIXED = [norm for norm in FUSED if not PIXEL_NORMS[norm].two_derivatives]
 VOLUME = {"spatial_dims": 3, "spacing": (2.0, 1.0, 0.7)}
 BACKWARD = {"unrolled": {"learn": ("steps",)}, "implicit": {"learn": (), "backward": "implicit"}}
 #: Each norm, with channels in registers and in a loop, and each solver with and without a map.
 CASES = [
-    *[(norm, 3, SOLVERS[i % len(SOLVERS)], i % 2 == 0) for i, norm in enumerate(MIXED)],
+    *[(norm, 3, SOLVERS[i % len(SOLVERS)], i % 2 == 0) for i, norm in enumerate(FUSED)],
     *[
         (norm, 5, SOLVERS[i % len(SOLVERS)], i % 2 == 1)
-        for i, norm in enumerate(("linf21", "linfinf1", "l211", "l2inf1_dcp"))
+        for i, norm in enumerate(("linf21", "linfinf1", "l211", "l2inf1_dcp", "s1", "l121_dcp"))
     ],
     ("s1", 1, "pdhg", False),
     ("sinf", 1, "projected-gradient", True),
@@ -52,8 +50,8 @@ def test_gradients_agree(norm, channels, solver, mapped, how):
     torch.testing.assert_close(*results, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("norm", MIXED)
-def test_every_mixed_norm_matches_a_conic_solver(norm):
+@pytest.mark.parametrize("norm", FUSED)
+def test_every_norm_matches_a_conic_solver(norm):
     volume = np.random.default_rng(0).random((3, 2, 3, 4))
     result = ctv.denoise(torch.from_numpy(volume), 0.12, norm=norm, backend="fused", tol=2e-5, **VOLUME)
     np.testing.assert_allclose(result, conic.denoise(norm, volume, 0.12, VOLUME["spacing"]), atol=1e-4)
@@ -148,11 +146,10 @@ def test_a_warm_start_agrees_when_the_workspace_reorders_the_axes():
 
 
 @pytest.mark.parametrize(("channels", "options"), [(3, {}), (1, {"beta": 0.1}), (1, {"operator": "structure-tensor"})])
-def test_schatten_norms_of_several_rows_stay_on_the_torch_back_end(channels, options):
+def test_schatten_norms_of_several_rows_have_kernels(channels, options):
     volume, options = torch.rand(channels, 3, 4, 5), {"spatial_dims": 3, "tol": 0, "max_iter": 3, **options}
-    assert torch.equal(ctv.denoise(volume, 0.1, **options), ctv.denoise(volume, 0.1, backend="torch", **options))
-    with pytest.raises(ValueError, match=r"'s1' on volumes only for the gradient of one channel\. Pass backend='auto'"):
-        ctv.denoise(volume, 0.1, backend="fused", **options)
+    found, expected = (ctv.denoise(volume, 0.1, backend=name, **options) for name in ("fused", "torch"))
+    torch.testing.assert_close(found, expected)
 
 
 def test_a_grey_volume_is_fused_by_default_and_compiles_without_a_graph_break():

@@ -39,7 +39,7 @@ SOLVING = [
     ({"solver": "newton"}, ValueError, "solver must be one of .*'fista'"),
     ({"backend": "cuda"}, ValueError, "backend must be one of .*'fused'"),
     ({"backward": "exact"}, ValueError, "backward must be one of .*'implicit'"),
-    ({"backend": "fused", "norm": "l121"}, ValueError, "no kernel for norm 'l121'.*Pass backend='auto'"),
+    ({"backend": "fused", "norm": "l212_dpc"}, ValueError, "no kernel for norm 'l212_dpc'.*Pass backend='auto'"),
     ({"backend": "fused", "spatial_dims": 1}, ValueError, "needs spatial_dims=2 or 3"),
     ({"tol": -1}, ValueError, "tol must be"),
     ({"max_iter": -1}, ValueError, "max_iter must be at least 0"),

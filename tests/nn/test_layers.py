@@ -147,7 +147,7 @@ def test_prox_and_loss():
         (lambda x: ctv.nn.CTVDenoiser(learn=("steps",), backward="implicit"), ValueError, "Pass backward='unrolled'"),
         (lambda x: ctv.nn.CTVDenoiser(learn=("colour",)), ValueError, "learn must be one of .*'color'"),
         (lambda x: ctv.nn.CTVDenoiser(-1), ValueError, "weight must be finite and not negative"),
-        (lambda x: ctv.nn.CTVDenoiser(norm="l121", backend="fused"), ValueError, "Pass backend='auto'"),
+        (lambda x: ctv.nn.CTVDenoiser(norm="l212_dpc", backend="fused"), ValueError, "Pass backend='auto'"),
         (lambda x: ctv.nn.CTVDenoiser(learn="color", channels=3, backend="fused"), ValueError, "Pass backend='auto'"),
         (lambda x: ctv.nn.CTVDenoiser(backend="fused")(x.to("meta")), ValueError, "runs on the CPU"),
         (lambda x: ctv.nn.CTVLoss(reduction="max"), ValueError, "reduction must be one of"),

@@ -51,6 +51,13 @@ def test_huber_lies_between_tv_and_quadratic_smoothing():
     torch.testing.assert_close(smooth - 2 * ctv.divergence(ctv.gradient(smooth)), NOISY.double(), rtol=0, atol=1e-5)
 
 
+def test_huber_converges_linearly_with_its_own_solver():
+    problem = ctv.Problem(NOISY.double(), 0.1, regularizer="huber")
+    linear, accelerated = (ctv.solve(problem, tol=1e-8, solver=solver) for solver in ("linear-pdhg", "auto"))
+    assert 4 * linear.iterations < accelerated.iterations
+    assert rms(linear.image, accelerated.image) < 2e-8
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("gain", [1e-6, 1000, 1e9])
 def test_the_poisson_weight_has_no_unit(gain, backend):

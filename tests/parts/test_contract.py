@@ -75,6 +75,7 @@ PROBLEMS = [
     {},
     {"operator": "wavelet"},
     {"fidelity": "osv"},
+    {"regularizer": ctv.Huber(0.05)},
     {"forward": BLUR},
     {"forward": BLUR, "bounds": (0.2, 0.7)},
     {"forward": lambda x: x + x.roll(1, 3) / 2},

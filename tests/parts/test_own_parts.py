@@ -178,8 +178,9 @@ def test_a_subclass_that_changes_an_operator_is_not_run_as_its_parent(parent, ar
     [(Blur, lambda kind: kind(KERNEL / 7.5, boundary="periodic")), (Mask, lambda kind: kind(MISSING))],
 )
 def test_a_subclass_that_changes_a_forward_model_is_not_run_as_its_parent(parent, make):
+    members = {"adjoint": Mask.adjoint} if parent is Mask else {}  # A mask's adjoint is its own call.
     doubled, options = (
-        make(type("Doubled", (Doubling, parent), {})),
+        make(type("Doubled", (Doubling, parent), members)),
         {"shape": IMAGE.shape, "norm": "l221", "tol": 1e-4},
     )
     expected = ctv.reconstruct(make(parent)(IMAGE), make(parent), 0.05, **options)

@@ -21,17 +21,18 @@ class Plain(Tensors):
 
 
 @pytest.mark.parametrize("name", PIXEL_NORMS)
-def test_values_projections_and_tangents_match_the_norm_and_finite_differences(name):
-    a = torch.randn(1, 3, 2, 40, dtype=torch.float64) * torch.logspace(-1.5, 0.5, 40)
+@pytest.mark.parametrize(("channels", "derivatives"), [(3, 2), (3, 3), (2, 3)])
+def test_values_projections_and_tangents_match_the_norm_and_finite_differences(name, channels, derivatives):
+    a = torch.randn(1, channels, derivatives, 40, dtype=torch.float64) * torch.logspace(-1.5, 0.5, 40)
     target, direction, norm = Plain(a), torch.randn_like(a), ctv.get_norm(name)
 
     def row(c):
-        return Components(target.value(a[0, c, d], target.value(direction[0, c, d])) for d in range(2))
+        return Components(target.value(a[0, c, d], target.value(direction[0, c, d])) for d in range(derivatives))
 
     def stacked(jacobian, part):
         return torch.stack([torch.stack([part(entry).raw for entry in row]) for row in jacobian.unrolled()])[None]
 
-    jacobian = Channels(target, 3, row)
+    jacobian = Channels(target, channels, row)
     projected = PIXEL_NORMS[name].project(jacobian, target.constant(0.5))
     ahead, behind = (norm.project_dual(a + step * direction, 0.5) for step in (1e-6, -1e-6))
     torch.testing.assert_close(PIXEL_NORMS[name].value(jacobian).raw, norm.value(a)[0, 0])

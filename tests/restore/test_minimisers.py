@@ -54,9 +54,16 @@ def test_fidelities_masks_and_bounds(fidelity, bounds, masked, norm, backend):
 
 @pytest.mark.parametrize("solver", table.SOLVERS)
 def test_every_solver_takes_bounds(solver):
-    u = cp.Variable(DATA.shape)
-    energy = conic.fidelity("l2", u - DATA) + conic.total_variation("l221", u, SPACE, 0.1)
-    results = [ctv.denoise(IMAGE, 0.1, norm="l221", bounds=(0.3, 0.6), solver=solver, tol=1e-4)]
+    u, threshold = cp.Variable(DATA.shape), 0.02 * (solver == "linear-pdhg")
+    regularizer = (
+        conic.huber("l221", u, SPACE, 0.1, threshold) if threshold else conic.total_variation("l221", u, SPACE, 0.1)
+    )
+    energy = conic.fidelity("l2", u - DATA) + regularizer
+    results = [
+        ctv.denoise(
+            IMAGE, 0.1, norm="l221", bounds=(0.3, 0.6), solver=solver, tol=1e-4, regularizer=ctv.Huber(threshold)
+        )
+    ]
     assert_minimises(results, energy, u, (0.3, 0.6))
 
 

@@ -71,6 +71,13 @@ def test_the_callback_sees_every_iteration_and_changes_nothing(backend):
     torch.testing.assert_close(watched.image, ctv.solve(problem, backend=backend).image)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_checks_do_not_restart_the_kernels_momentum(solver):
+    problem, options = ctv.Problem(photograph(20, 24, 0.1), 0.1), {"solver": solver, "tol": 0, "max_iter": 12}
+    interrupted = ctv.solve(problem, callback=lambda _: False, backend="fused", **options)
+    torch.testing.assert_close(interrupted.image, ctv.solve(problem, backend="torch", **options).image)
+
+
 @both_backends
 def test_the_callback_stops_the_loop_without_a_warning(backend):
     solution = ctv.solve(

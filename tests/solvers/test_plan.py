@@ -26,7 +26,7 @@ BLUR = ctv.operators.Blur(torch.ones(2, 2) / 4, boundary="reflect")
             "fused",
             "chambolle needs a plain sum of Euclidean lengths",
         ),
-        ({"norm": "l121"}, {}, "accelerated-pdhg", "torch", "no kernel for norm 'l121'"),
+        ({"norm": "l212_dpc"}, {}, "accelerated-pdhg", "torch", "no kernel for norm 'l212_dpc'"),
         ({}, {"backend": "torch"}, "accelerated-pdhg", "torch", "backend='torch' was asked for"),
         ({"operator": "structure-tensor"}, {}, "accelerated-pdhg", "fused", "only a part of each step"),
         ({"forward": BLUR}, {}, "preconditioned-pdhg", "fused", "periodic-pdhg needs boundary='periodic'"),

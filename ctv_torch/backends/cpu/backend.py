@@ -1,27 +1,28 @@
 """Which problems the kernels take. They are imported on first use, so that GPU users never load LLVM."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+import pkgutil
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ctv_torch.backends.base import Backend, Run, Segment, per_sample
-from ctv_torch.backends.cpu import operators, records  # noqa: F401  The first registers torch.ops.ctv.
+from ctv_torch.backends.base import Run, Segment, per_sample
+from ctv_torch.backends.cpu import records
+from ctv_torch.backends.recurrence import KernelBackend, define_recurrence
 from ctv_torch.backends.tensors import TensorRun
+from ctv_torch.inputs.modes import constant_when_compiled
 from ctv_torch.methods.base import Method, Start, State
 from ctv_torch.operators.grid import is_gradient
-from ctv_torch.pixelwise.projections import PIXEL_NORMS
 from ctv_torch.problem.energy import Energy
 from ctv_torch.regularizers.penalty import Penalty
 
+_library = define_recurrence("ctv", lambda: pkgutil.resolve_name("ctv_torch.backends.cpu.denoising"))
 
-class CpuKernels(Backend):
+
+class CpuKernels(KernelBackend):
     """Where it has a shortfall, it runs the regulariser's half of each step if it can, and else the projections."""
 
-    name = "fused"
+    name, namespace, devices = "fused", "ctv", ("cpu",)
 
     def refusal(self, energy: Energy) -> str | None:
         for penalty in energy.penalties:
@@ -43,6 +44,9 @@ class CpuKernels(Backend):
     def failure(self, energy: Energy) -> str | None:
         return _failure(energy.image.ndim - 2)
 
+    def reservation(self, kind: type[Method], energy: Energy, with_gradients: bool) -> str | None:
+        return None  # These kernels loop over any number of channels and pixels.
+
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:
         from ctv_torch.backends.cpu import runs
 
@@ -53,13 +57,8 @@ class CpuKernels(Backend):
         return TensorRun(kind, runs.with_fused_projections(energy), at, scale)
 
     def iterate(self, method: Method, sizes: Tensor, *, whole_state: bool) -> State:
-        if self.differentiates(type(method), method.energy):  # These operators can be compiled.
-            problem = _operator_arguments(method, sizes)
-            if not whole_state:
-                image = torch.ops.ctv.iterate(*problem)
-                return State(image, image, ())
-            image, dual = torch.ops.ctv.iterate_with_dual(*problem)
-            return State(image, image, (dual,))
+        if self.differentiates(type(method), method.energy):
+            return super().iterate(method, sizes, whole_state=whole_state)
         from ctv_torch.backends.cpu.runs import FusedRun
 
         run, count = FusedRun(method, None, None), len(method.energy.data)
@@ -67,33 +66,22 @@ class CpuKernels(Backend):
         run.advance(Segment(sizes, np.ones(count, bool), balance))
         return run.state() if whole_state else State(image := run.image(), image, ())
 
-    def differentiates(self, kind: type[Method], energy: Energy) -> bool:
-        plain = len(energy.operators) == 1 and is_gradient(energy.operators[0]._stencil)
-        return plain and energy.bounds is None and not kind.period
-
-    def unrolled_gradients(
-        self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        return torch.ops.ctv.unrolled_backward(*_operator_arguments(method, sizes), gradient, by_steps)
-
-    def implicit_gradients(self, method: Method, sizes: Tensor, at: Start, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.ops.ctv.implicit_backward(*_operator_arguments(method, sizes), at.image, at.duals[0], gradient)
-
 
 def _without_projection(penalty: Penalty, image: Tensor) -> str | None:
     formulas, operator, dims = penalty.norm._formulas, penalty.blocks[0].operator, image.ndim - 2
     if formulas is None:
-        return f"has no kernel for norm {penalty.norm.name!r}, only for {', '.join(PIXEL_NORMS)}"
+        return f"has no kernel for norm {penalty.norm.name!r}"
     stencil = operator._stencil
     if stencil is None and operator._gradient_bound is None:
         return "has no kernel for a nonlocal or wavelet operator, or your own"
     if dims not in (2, 3):
         return f"needs spatial_dims=2 or 3, not {dims}"
+    if is_gradient(stencil):  # Every formula takes its two or three derivatives.
+        return None
     # An operator without a stencil may give the norm more channels than the image has.
-    one_channel, derivatives = stencil is not None and image.shape[1] == 1, len(stencil.entries) if stencil else dims
-    if formulas.two_derivatives and derivatives != 2 and not one_channel:
-        where = "on volumes only for the gradient" if dims == 3 else "with three derivatives only for images"
-        return f"has a kernel for norm {penalty.norm.name!r} {where} of one channel"
+    channels, derivatives = (image.shape[1], len(stencil.entries)) if stencil is not None else (2, dims)
+    if not formulas.takes(channels, derivatives):
+        return f"has no kernel for norm {penalty.norm.name!r} with {derivatives} derivatives"
     return None
 
 
@@ -108,23 +96,7 @@ def _without_stencils(energy: Energy) -> str | None:
     return None
 
 
-def _operator_arguments(method: Method, sizes: Tensor) -> tuple[Any, ...]:
-    """What the operators of `torch.ops.ctv` start with."""
-    energy, penalty = method.energy, method.energy.penalties[0]
-    formulas, stencil = penalty.norm._formulas, energy.operators[0]._stencil
-    assert formulas is not None
-    assert stencil is not None
-    names = formulas.name, penalty.function.__name__, penalty.parameter, method.kernel_form(energy)
-    return energy.data, penalty.weight, method.recurrence(sizes), *names, stencil.spacing
-
-
-def _constant_when_compiled(function: Callable[[int], str | None]) -> Callable[[int], str | None]:
-    """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
-
-
-@_constant_when_compiled
+@constant_when_compiled
 def _failure(dims: int) -> str | None:
     return _tried(dims)
 

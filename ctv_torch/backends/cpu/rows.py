@@ -1,14 +1,6 @@
 """Row functions of the forward pass. A method names the form that it takes.
 
-The forms "projected", "momentum" and "semi-implicit" are for plain denoising. They are one recurrence, with its own
-steps σ, β, α and γ for each iteration:
-
-    point    = dual + β (dual − previous) + σ K ahead
-    dual     = the prox of the conjugate at point       or Chambolle's semi-implicit form of it
-    best     = data − Kᵀdual
-    ahead    = image + γ (best − image)
-    image    = image + α (best − image)
-
+The forms "projected", "momentum" and "semi-implicit" are the recurrence of `backends.recurrence`, for plain denoising.
 The form "prox" is PDHG with the prox of any fidelity that has a formula, and with any auxiliary fields.
 
 One pass does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
@@ -21,7 +13,7 @@ from ctv_torch.backends.cpu import records, stencils
 from ctv_torch.backends.cpu.cells import Pixels, Row
 from ctv_torch.backends.cpu.variant import unknown_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index, Jacobian
-from ctv_torch.pixelwise.projections import semi_implicit
+from ctv_torch.pixelwise.functions import next_dual
 from ctv_torch.pixelwise.values import Value
 
 #: Takes the place of the prox: `(pixels, point, dual step) -> dual`.
@@ -100,11 +92,11 @@ def iterate_prox(row: Row, measure: bool) -> None:
     def body(pixels: Pixels) -> Sequence[Value]:
         here, channels, old = pixels.here, row.channels(), _duals(pixels)
 
-        def next_dual(n: int) -> Jacobian:
+        def moved_dual(n: int) -> Jacobian:
             ascent = stencils.apply(pixels, n, stencils.from_slots(slots_ahead), dual_steps[n])
             return _next_dual(pixels, n, channels.map(lambda c: old[n][c] + ascent[c]), ascent, dual_steps[n])
 
-        duals = [next_dual(n) for n in numbers]
+        duals = [moved_dual(n) for n in numbers]
         unknowns = [next_image(pixels, duals)]
         unknowns += [
             stencils.minus_adjoint(pixels, _slot(pixels, slots[k]), steps[k], duals, k) for k in range(1, len(slots))
@@ -186,12 +178,8 @@ def _image_update(row: Row, step: Value) -> Callable[[Pixels, Sequence[Jacobian]
 def _next_dual(pixels: Pixels, number: int, point: Jacobian, ascent: Jacobian, step: Value) -> Jacobian:
     row, weight = pixels.row, pixels.weight(number)
     penalty = row.variant.penalties[number]
-    if row.variant.form == "semi-implicit":
-        dual = semi_implicit(penalty.norm, point, ascent, weight)
-    else:
-        dual = penalty.function.conjugate_prox(penalty.norm, point, step, weight, row.parameters[number])
-    # Without this, rounding could leave a trace, and weight zero would not return the data exactly.
-    return dual.map(lambda d: d.map((weight > 0).choose))
+    semi = ascent if row.variant.form == "semi-implicit" else None
+    return next_dual(penalty.function, penalty.norm, point, step, weight, row.parameters[number], semi)
 
 
 def _slot(pixels: Pixels, name: str) -> Channels[Value]:

@@ -36,7 +36,8 @@ class FusedRun:
     def advance(self, segment: Segment) -> Measures:
         sizes, active, energy = segment.sizes, segment.active, self.method.energy
         if segment.balance is None:
-            return Measures(self._iteration.advance(self.method.recurrence(sizes).numpy(), active))
+            steps = self.method.continued_recurrence(segment.sizes, segment.first)
+            return Measures(self._iteration.advance(steps.numpy(), active))
         residuals = None
         if len(sizes):
             method, sums = balanced(self.method, segment), np.zeros((3, len(active)))
