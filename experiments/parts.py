@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from skimage.data import hubble_deep_field
 
 import ctv_torch as ctv
 from ctv_torch.operators import GuidedGradient
@@ -81,14 +82,21 @@ def shading(data):
 
 
 def photons(data):
-    def scores(number, peak):
-        clean = centre(kodak(data, number), SIDE)
+    def scores(clean, number, peak):
         noisy = np.random.default_rng(number).poisson(peak * clean).astype(np.float32) / peak
         squares = best_psnr(lambda weight: ctv.denoise(noisy, weight), clean, 0.7 / peak**0.5)
         return squares, best_psnr(lambda weight: ctv.denoise(noisy, weight, fidelity="poisson"), clean, 1.4 / peak**0.5)
 
-    rows = [[peak, *[f"{x:.2f}" for x in np.mean([scores(n, peak) for n in NUMBERS], 0)]] for peak in (2, 10, 50)]
-    table(["Peak", "l2", "Poisson"], rows)
+    sky = (centre(hubble_deep_field(), 2 * SIDE).astype(np.float32) / 255) ** 2.2  # In proportion to the light.
+    sets = [centre(kodak(data, number), SIDE) for number in NUMBERS], [sky]
+    rows = [
+        [
+            peak,
+            *[f"{x:.2f}" for images in sets for x in np.mean([scores(x, n, peak) for n, x in enumerate(images, 1)], 0)],
+        ]
+        for peak in (2, 10, 50)
+    ]
+    table(["Photons at white", "Kodak, l2", "Kodak, Poisson", "Galaxies, l2", "Galaxies, Poisson"], rows)
 
 
 def guide(data):

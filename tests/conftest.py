@@ -8,6 +8,9 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+# Triton reads this when it is imported. The GPU kernels then run on CPU tensors, where they are asked for by name.
+os.environ["TRITON_INTERPRET"] = "1"
+
 # With PyTorch's compiler and CVXPY loaded, the default spends much of the time on looking for cycles.
 gc.set_threshold(100_000)
 

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Sequence
 
 from ctv_torch import __version__
-from ctv_torch.cli import compare, deblur, decompose, demo, denoise, evaluate, flow, inpaint, train
+from ctv_torch.cli import benchmark, compare, deblur, decompose, demo, denoise, evaluate, flow, inpaint, train
 from ctv_torch.cli.shared.report import Report
 from ctv_torch.cli.shared.terminal import CommandError, Parser
 
-COMMANDS = (demo, denoise, deblur, inpaint, decompose, flow, compare, train, evaluate)
+COMMANDS = (demo, denoise, deblur, inpaint, decompose, flow, compare, train, evaluate, benchmark)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,5 +1,7 @@
 """PDHG for a data term that treats each pixel alone: its prox is the primal step."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
 from ctv_torch.methods.base import DENOISING, EUCLIDEAN, Need, State
@@ -15,7 +17,8 @@ JOINT_PROX = Need(
 class Pointwise(PrimalDual):
     """It keeps nothing in `others`."""
 
-    name, needs = "pdhg", (DENOISING, EUCLIDEAN, JOINT_PROX)
+    name = "pdhg"
+    needs: ClassVar[tuple[Need, ...]] = (DENOISING, EUCLIDEAN, JOINT_PROX)
     first_balance, period = 8.0, 15
 
     def descend(self, state: State, adjoint: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:

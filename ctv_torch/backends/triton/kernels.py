@@ -40,7 +40,7 @@ def adjoint(p: Program) -> None:
 
 
 def reverse_ascend(p: Program) -> None:
-    """Pull back through `best` and `ascend`. `flux` is the gradient by the ascent, and the sums are those by σ and β."""
+    """Pull back through `best` and `ascend`. `flux` is the gradient by the ascent. The sums are those by σ and β."""
     form, (point, ascent) = p.variant.form, _point(p, "dual", "previous", "ahead")
     prox, old, images, aheads = _prox(p, point), p.jacobian("by_dual"), p.gradient("by_image"), p.gradient("by_ahead")
     by_dual = old.over(lambda c: old[c] - images[c] * p.step("relaxation") - aheads[c] * p.step("overshoot"))
@@ -57,7 +57,7 @@ def reverse_ascend(p: Program) -> None:
         p.store("by_dual", by_point.over(lambda c: carried[c] + by_point[c] * (1 + momentum)))
     else:
         p.store("by_dual", by_point)
-    p.store("flux", flux)
+    p.store("flux", p.within_borders(flux))
     p.store("by_weight", p.scalar("by_weight") + by_weight)
     p.store_sums("sums", by_step, by_momentum)
 
