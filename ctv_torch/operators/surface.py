@@ -71,7 +71,8 @@ class LevelSetGradient(_Steered):
         if values.ndim not in (2, 3) or min(values.shape) < 2:
             raise ValueError(f"function must be a plane or a volume of values, not of shape {tuple(values.shape)}.")
         gradient = Gradient(spatial_dims=values.ndim, spacing=spacing)
-        slope = torch.stack(torch.gradient(values, spacing=gradient.spacing))
+        # The normal takes the image's own differences. With any others, the function would vary along its level sets.
+        slope = gradient(values[None, None])[0, 0]
         normal, identity = quotient(slope, length(slope, 0)), torch.eye(values.ndim)[(..., *[None] * values.ndim)]
         super().__init__(gradient, identity - normal * normal[:, None], 1.0)
 

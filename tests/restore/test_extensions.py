@@ -61,11 +61,20 @@ def test_a_flat_metric_is_plain_denoising_and_the_paraboloid_is_the_papers():
     torch.testing.assert_close(SurfaceGradient.paraboloid(SPACE)(IMAGE), SurfaceGradient(metric)(IMAGE))
 
 
+@pytest.mark.parametrize(("space", "spacing"), [((20, 24), None), ((20, 24), (1, 3)), ((8, 9, 10), (2, 1, 1))])
+def test_nothing_leaks_across_level_sets(space, spacing):
+    places = np.indices(space) - 4.3
+    for level in (np.linalg.norm(places, axis=0), places[0] + 3 * np.sin(places[-1] / 2), places.prod(0) / 20):
+        operator, image = LevelSetGradient(level, spacing=spacing), 2 - 3 * level
+        result = ctv.denoise(image, 0.5, norm="l221", operator=operator, spatial_dims=len(space), tol=1e-5)
+        np.testing.assert_allclose(result, image, atol=1e-6)
+
+
 def test_an_implicit_surface():
     space, data = (3, 4, 3), np.random.default_rng(0).random((2, 36))
     distance, u = np.linalg.norm(np.indices(space) + 0.7, axis=0), cp.Variable(data.shape)
-    normal = np.reshape(np.gradient(distance), (3, -1))
-    projector = np.eye(3)[..., None] - normal * normal[:, None] / (normal**2).sum(0)
+    normal = np.array([d @ distance.ravel() for d in conic.difference_matrices(space)])
+    projector = np.eye(3)[..., None] - normal * normal[:, None] / (normal**2).sum(0).clip(1e-30)
     energy = cp.sum_squares(u - data) / 2 + conic.collaborative_norm("l221", steered(u, projector, space), 0.1)
     options = {"norm": "l221", "spatial_dims": 3, "channel_axis": 0, "tol": 1e-4}
     assert_minimises(
