@@ -53,6 +53,52 @@ def models(data):
     figures.sheet("models", {f"{label}: {psnr(image, clean):.1f} dB": image for label, image in results.items()})
 
 
+def figure3(data):
+    """Iterations to come within 0.002 RMS of the minimiser: by the dual, and by descent on `√(|∇u|² + ε)`."""
+    noisy, weight, most = common.as_batch(common.with_noise(figures.face()[48:144, 48:144], 25)), 0.12, 1500
+    problem = ctv.Problem(noisy, weight, norm="l221")
+    exact, errors = ctv.solve(problem, tol=1e-5).image, {}
+    for name, solver in (("dual, as in the paper", "chambolle"), ("default", "auto")):
+        path = errors[name] = []
+        ctv.solve(
+            problem,
+            solver=solver,
+            tol=0,
+            max_iter=most,
+            callback=lambda s, p=path: p.append(common.rms(s.image, exact)),
+        )
+    for epsilon in (1e-3, 1e-4, 1e-5, 1e-6):
+        path = errors[f"descent, ε = {epsilon:g}"] = []
+        image, step = noisy, 1.9 / (1 + 8 * weight / epsilon**0.5)  # Just below the longest step that is stable.
+        for _ in range(most):
+            slope = ctv.gradient(image)
+            direction = slope / (slope.square().sum((1, 2), keepdim=True) + epsilon).sqrt()
+            image = image + step * (weight * ctv.divergence(direction) + noisy - image)
+            path.append(common.rms(image, exact))
+
+    def draw(axes):
+        for name, path in errors.items():
+            axes.loglog(range(1, len(path) + 1), path, label=name)
+        axes.set(xlabel="iterations", ylabel="RMS error")
+        axes.legend(fontsize=5)
+
+    counts = [next((n for n, error in enumerate(path, 1) if error < 0.002), f"over {most}") for path in errors.values()]
+    table(["Fig. 3", *errors], [["Iterations", *counts]])
+    figures.sheet("dual-and-descent", {"Vectorial ROF": draw}, 1)
+
+
+def figure8(data):
+    """Inpainting with the paper's shares of the pixels lost. Its masks aren't published, so these are random."""
+    clean, panels, rows = figures.face(), {}, []
+    for share in (0.56, 0.79):
+        missing = np.random.default_rng(0).random(clean.shape[:2]) < share
+        results = [ctv.inpaint(clean, missing, norm=norm) for norm in ("channelwise", "l221")]
+        panels |= {f"{share:.0%} lost": clean * ~missing[..., None], f"inpainted from {1 - share:.0%}": results[1]}
+        rows.append([f"{share:.0%}", *(f"{psnr(result, clean):.2f}" for result in results)])
+    table(["Fig. 8, lost", "channelwise", "l221"], rows)
+    figures.sheet("lost-pixels", panels)
+
+
 def kodak_table(data):
     """The central 256×256 pixels at noise 25, with `l221` and each photograph's best weight."""
     scores = np.mean([best_scores(common.centre(common.kodak(data, number), 256)) for number in range(1, 25)], 0)
@@ -72,4 +118,4 @@ def best_scores(clean):
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, coupling, models, kodak_table)
+    common.run_parts(__doc__, coupling, models, figure3, figure8, kodak_table)

@@ -98,18 +98,35 @@ def figure7(data):
     )
 
 
-def figures8and9(data):
+def strokes(clean, share, seed):
+    """Scribbles that cover this share of the pixels."""
+    return common.scribbles(np.ones_like(clean), -10 * np.log10(share), seed)
+
+
+def figure8(data):
     clean = kodak(data, 20)
-    missing = common.scribbles(clean, 20.58)
+    missing = strokes(clean, 0.05, 0)
     damaged = clean * ~missing[..., None]
-    print(f"The scribbles cover {missing.mean():.1%} of the pixels and give {psnr(damaged, clean):.2f} dB.\n")
     compare(8, lambda weight, norm: ctv.inpaint(damaged, missing, weight, norm=norm, tol=1e-4), clean, None)
-    spaces = {"rgb": 38.95, "lab": 39.18}
-    results = [ctv.inpaint(damaged, missing, norm="l2inf1_dcp", color_space=space, tol=1e-4) for space in spaces]
-    scores = [f"{psnr(eight_bit(result), clean):.2f}" for result in results]
-    table(["Fig. 9", *spaces], [["paper", *spaces.values()], ["ctv-torch", *scores]])
+
+
+def figure9(data):
+    """The mean of three masks for each share of the pixels, and on how many of them Lab is the better."""
+    clean, rows = kodak(data, 20), [["paper", 38.95, 39.18, ""]]
+    for share in (0.02, 0.05, 0.1):
+        scores = []
+        for seed in range(3):
+            missing = strokes(clean, share, seed)
+            damaged = clean * ~missing[..., None]
+            results = [
+                ctv.inpaint(damaged, missing, norm="l2inf1_dcp", color_space=x, tol=1e-4) for x in ("rgb", "lab")
+            ]
+            scores.append([psnr(eight_bit(result), clean) for result in results])
+        rgb, lab = np.transpose(scores)
+        rows.append([f"{share:.0%} lost", f"{rgb.mean():.2f}", f"{lab.mean():.2f}", f"{(lab > rgb).sum()} of 3"])
+    table(["Fig. 9", "rgb", "lab", "Lab wins"], rows)
     save("figure9", [damaged, *results])
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, figure1, figure3, figure4, figure5, figure6, figure7, figures8and9)
+    common.run_parts(__doc__, figure1, figure3, figure4, figure5, figure6, figure7, figure8, figure9)

@@ -31,5 +31,16 @@ def operators(data):
     table(["Operator", *(f"kodim{number:02}" for number in TEXTURED)], rows)
 
 
+def structure_widths(data):
+    """The central 96×96 pixels of every third photograph, in colour and in grey, against the Gaussian's width."""
+    colour = [common.centre(kodak(data, number), 96) for number in range(1, 25, 3)]
+    choices = {"gradient": "gradient"} | {f"σ = {x}": ctv.operators.StructureTensor(x) for x in (0.3, 0.5, 0.8)}
+    rows = []
+    for name, crops in (("colour", colour), ("grey", [crop.mean(2) for crop in colour])):
+        scores = [np.mean([best(crop, operator=operator)[1] for crop in crops]) for operator in choices.values()]
+        rows.append([name, *(f"{score:.2f}" for score in scores)])
+    table(["Structure tensor", *choices], rows)
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, color_spaces, operators)
+    common.run_parts(__doc__, color_spaces, operators, structure_widths)
