@@ -13,6 +13,7 @@ nav:
       - large-images.md
   - Restore arrays:
       - denoising.md
+      - noise.md
       - norms.md
       - inverse-problems.md
       - decomposition.md

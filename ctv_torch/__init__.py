@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ctv_torch.catalogue import *  # noqa: F403
     from ctv_torch.fidelities.base import Fidelity
     from ctv_torch.fidelities.hilbert import Hilbert
+    from ctv_torch.noise.public import NoiseModel
     from ctv_torch.norms.base import Norm
     from ctv_torch.norms.names import NORMS
     from ctv_torch.norms.table import get_norm
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from ctv_torch.restore.decompose import Decomposition, decompose
     from ctv_torch.restore.denoise import denoise
     from ctv_torch.restore.inpaint import inpaint
-    from ctv_torch.restore.measure import estimate_noise, total_variation
+    from ctv_torch.restore.measure import estimate_noise, fit_noise, total_variation
     from ctv_torch.restore.meyer import g_norm, project_g_ball
     from ctv_torch.restore.reconstruct import reconstruct
     from ctv_torch.restore.scale_space import inverse_scale_space
@@ -40,6 +41,7 @@ __all__ = [
     "Decomposition",
     "Fidelity",
     "Hilbert",
+    "NoiseModel",
     "Norm",
     "Plan",
     "Problem",
@@ -51,6 +53,7 @@ __all__ = [
     "denoise",
     "divergence",
     "estimate_noise",
+    "fit_noise",
     "flows",
     "g_norm",
     "get_norm",
@@ -86,6 +89,8 @@ _HOMES = {
     "choose_weight": "restore.choose",
     "deblur": "restore.deblur",
     "estimate_noise": "restore.measure",
+    "fit_noise": "restore.measure",
+    "NoiseModel": "noise.public",
     "inpaint": "restore.inpaint",
     "reconstruct": "restore.reconstruct",
     "denoise": "restore.denoise",

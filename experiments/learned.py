@@ -46,12 +46,12 @@ def denoisers(data, models):
 
 
 def photographs(data):
-    model, gains = ctv.models.load("ctvnet"), []
+    model, scores = ctv.models.load("ctvnet"), []
     denoisers(data, {"ctvnet": model, "ctvnet, sigma=None": lambda x, sigma: model(x)})
     for path in sorted((data / "camera").glob("*_real.png")):
         noisy, clean = common.read(path), common.read(path.with_name(path.name.replace("_real", "_mean")))
-        gains.append(np.array([psnr(ctv.denoise(noisy), clean), score(model, clean, noisy)]) - psnr(noisy, clean))
-    table(["Camera noise", "weight=None", "ctvnet, sigma=None"], [["Gain", *(f"{x:.2f}" for x in np.mean(gains, 0))]])
+        scores.append(score(model, clean, noisy))
+    table(["Camera noise", "ctvnet, sigma=None"], [["PSNR", f"{np.mean(scores):.2f}"]])
 
 
 def small_models(data):

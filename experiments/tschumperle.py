@@ -21,8 +21,8 @@ def shapes():
 def comparison(data):
     clean = shapes()
     noisy, blurred = common.with_noise(clean, 40), ndimage.gaussian_filter(clean, 2, axes=(0, 1))
-    separately = [ctv.flows.evolve(channel, steps=40, threshold=0.025) for channel in np.moveaxis(noisy, 2, 0)]
-    thresholds = (0.025, 0.2, 0.03, 0.12)
+    separately = [ctv.flows.evolve(channel, steps=40, threshold=0.035) for channel in np.moveaxis(noisy, 2, 0)]
+    thresholds = (0.06, 0.2, 0.03, 0.12)
     results = {"noisy": noisy, "channel by channel": np.stack(separately, 2)}
     results |= {m: ctv.flows.evolve(noisy, m, steps=40, threshold=t) for m, t in zip(MODELS, thresholds, strict=True)}
     results |= {"blurred": blurred, "shock": ctv.flows.evolve(blurred, "shock")}
@@ -39,15 +39,17 @@ def comparison(data):
 
 
 def gains(data):
-    """With every default, on kodim23 at noise 25."""
-    clean = common.kodak(data, 23)
-    noisy = common.with_noise(clean, 25)
+    """With every default, on the central 256×256 pixels of each Kodak photograph: the mean gain, and the least."""
+    crops = [common.centre(common.kodak(data, number), 256) for number in range(1, 25)]
     flows = {model: {"model": model} for model in MODELS} | {f"phi, {f}": {"model": "phi", "phi": f} for f in PHI}
-    rows = [
-        [name, f"{psnr(ctv.flows.evolve(noisy, **flow), clean) - psnr(noisy, clean):.1f}"]
-        for name, flow in flows.items()
-    ]
-    table(["Flow", "Gain in dB"], rows)
+    rows = []
+    for name, flow in flows.items():
+        rows.append([name])
+        for level in (10, 25):
+            pairs = [(common.with_noise(clean, level, seed), clean) for seed, clean in enumerate(crops)]
+            found = [psnr(ctv.flows.evolve(noisy, **flow), clean) - psnr(noisy, clean) for noisy, clean in pairs]
+            rows[-1] += [f"{np.mean(found):.2f}", f"{min(found):.2f}"]
+    table(["Gain in dB", "Noise 10, mean", "Least", "Noise 25, mean", "Least"], rows)
 
 
 if __name__ == "__main__":

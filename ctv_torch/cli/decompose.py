@@ -49,6 +49,7 @@ def run(options: argparse.Namespace, report: Report) -> None:
 def _prepare(options: argparse.Namespace) -> Process:
     import numpy as np
 
+    from ctv_torch.cli.shared.gaps import around_gaps, gaps_of
     from ctv_torch.cli.shared.stacks import Stack
 
     facts = {"model": options.model, "norm": options.norm or "s1", "residual_weight": options.residual_weight}
@@ -58,8 +59,9 @@ def _prepare(options: argparse.Namespace) -> Process:
         stack, cartoon = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
         stack.warn_if_slow(work)
         signed = [np.empty(cartoon.shape, np.result_type(cartoon, np.float32)) for _ in work.job.targets[1:]]
+        gaps, settings = gaps_of(picture, options.device), {**facts, "tol": options.tol or 1e-3, **stack.grid()}
         for view, *outs in zip(stack.views(), *map(stack.views, [cartoon, *signed]), strict=True):
-            parts = ctv.decompose(view.load(), **facts, tol=options.tol or 1e-3, **stack.grid())
+            parts = around_gaps(lambda x: list(ctv.decompose(x, **settings)), view.load(), gaps)
             for out, part in zip(outs, parts, strict=False):
                 out.pixels[...] = out.stored(part)
             work.advance(1 / stack.count)

@@ -1,7 +1,6 @@
 """`ctv flow`: diffuse or sharpen images."""
 
 import argparse
-from dataclasses import replace
 from typing import Any
 
 import ctv_torch as ctv
@@ -28,7 +27,8 @@ def register(commands: Any) -> None:
     for name, choices, words in (("--model", MODELS, ""), ("--phi", PHI, "for the model phi: ")):
         words += f"{', '.join(choices)} (default: {choices[0]})"
         parser.add_argument(name, metavar=name[2].upper(), choices=choices, default=choices[0], help=words)
-    parser.add_argument("--steps", metavar="N", type=flags.index, default=10, help="more are smoother (default: 10)")
+    steps = "more are smoother (default: chosen from the noise, or 10 with a shock, --threshold or --preserve-norm)"
+    parser.add_argument("--steps", metavar="N", type=flags.index, help=steps)
     edge = "the change per pixel that counts as an edge, with white as 1 (default: chosen from the noise)"
     parser.add_argument("--threshold", metavar="T", type=flags.positive, help=edge)
     for name, words in (("--shock", "edges are sharpened"), ("--attachment", "the image pulls back")):
@@ -36,6 +36,7 @@ def register(commands: Any) -> None:
             name, metavar="S", type=flags.non_negative, default=0.0, help=f"how strongly {words} (default: 0)"
         )
     parser.add_argument("--preserve-norm", action="store_true", help="keep each pixel's brightness")
+    flags.add_dtype(parser)
     parser.set_defaults(run=run)
 
 
@@ -45,17 +46,18 @@ def run(options: argparse.Namespace, report: Report) -> None:
 
 
 def _prepare(options: argparse.Namespace) -> Process:
-    import numpy as np
-
+    from ctv_torch.cli.shared.gaps import around_gaps, gaps_of
+    from ctv_torch.cli.shared.output import Output
     from ctv_torch.cli.shared.stacks import Stack
 
     settings = {name: getattr(options, name) for name in _SETTINGS}
 
     def process(picture: Any, work: Any) -> Outcome:
-        stack, result = Stack(picture, options, 2), np.empty_like(picture.pixels, subok=False)
-        for view, out in zip(stack.views(), stack.views(result), strict=True):
-            out.pixels[...] = view.stored(ctv.flows.evolve(view.load(), **settings))
-            work.advance(1 / stack.count)
-        return Outcome([replace(picture, pixels=result)], f"{options.model}, {options.steps} steps", settings)
+        gaps = gaps_of(picture, options.device)
+        output = Output(Stack(picture, options, 2), work, options.dtype, gaps)
+        for source, target in output.samples():
+            output.put(source, target, around_gaps(lambda x: [ctv.flows.evolve(x, **settings)], source.load(), gaps)[0])
+        steps = "" if options.steps is None else f", {options.steps} steps"
+        return Outcome([output.picture()], options.model + steps, settings)
 
     return process

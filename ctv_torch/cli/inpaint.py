@@ -1,7 +1,6 @@
 """`ctv inpaint`: fill in what a mask marks as missing."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,7 @@ def register(commands: Any) -> None:
     flags.add_weight(parser, "denoises the known pixels too, with white as 1 (default: 0, which keeps them)", 0.0)
     flags.add_parts(parser)
     flags.add_stack(parser)
+    flags.add_dtype(parser)
     parser.set_defaults(run=run)
 
 
@@ -67,6 +67,8 @@ def _prepare(options: argparse.Namespace, missing: Any) -> Process:
     import numpy as np
 
     from ctv_torch.cli.shared import parts
+    from ctv_torch.cli.shared.gaps import gaps_of
+    from ctv_torch.cli.shared.output import Output
     from ctv_torch.cli.shared.stacks import Stack
 
     def process(picture: Any, work: Any) -> Outcome:
@@ -74,19 +76,19 @@ def _prepare(options: argparse.Namespace, missing: Any) -> Process:
         if missing.shape[:-1] not in (shape[-3:-1], shape[:-1]):
             given, needed = ("x".join(map(str, sizes[-2::-1])) for sizes in (missing.shape, shape))
             raise ValueError(f"the image is {needed}, but the mask {options.mask} is {given}")
-        stack, result = Stack(picture, options), np.empty_like(picture.pixels, subok=False)
+        stack, gaps = Stack(picture, options), gaps_of(picture, options.device)
+        output = Output(stack, work, options.dtype, gaps)
         stack.warn_if_slow(work)
         settings = {**parts.arguments(stack, options), "tol": options.tol or 1e-3}
         masks = stack.views(np.broadcast_to(missing.astype(np.uint8), (*shape[:-1], 1)))
-        for view, mask, out in zip(stack.views(), masks, stack.views(result), strict=True):
-            filled = ctv.inpaint(view.load(), mask.load() > 0, options.weight, **settings)
-            out.pixels[...] = view.stored(filled)
-            work.advance(1 / stack.count)
+        for (source, target), mask in zip(output.samples(), masks, strict=True):
+            batch, wanted = source.load(), mask.load() > 0
+            found = gaps.find(batch)  # The file's other gaps are no data either, and stay.
+            filled = ctv.inpaint(batch, wanted if found is None else wanted | found, options.weight, **settings)
+            output.put(source, target, filled if found is None else filled.where(wanted | ~found, batch))
         words = (
             f"{parts.words(options)}, weight {options.weight:.3g}, {100 * missing.mean():.3g}% filled in{stack.words()}"
         )
-        return Outcome(
-            [replace(picture, pixels=result)], words, {"norm": norm, "weight": options.weight, **stack.grid()}
-        )
+        return Outcome([output.picture()], words, {"norm": norm, "weight": options.weight, **stack.grid()})
 
     return process

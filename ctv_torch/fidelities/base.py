@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from ctv_torch.parts import Part
@@ -62,6 +63,10 @@ class Fidelity(Part):
 
     def _weight_factor(self, channels: int) -> float:
         """A factor on the automatic weight."""
+        return 1.0
+
+    def _texture_factor(self, strength: np.ndarray) -> np.ndarray | float:
+        """A further one, from the strength that least squares would have: below one on texture, and two when flat."""
         return 1.0
 
 

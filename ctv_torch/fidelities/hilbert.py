@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,6 +84,10 @@ class OsherSoleVese(HilbertFidelity):
 
     def _weight_factor(self, channels: int) -> float:
         return 0.75
+
+    def _texture_factor(self, strength: np.ndarray) -> np.ndarray:
+        """It gives up fine texture first."""
+        return (strength / 1.8).clip(0.3, 1.2)
 
     def _check_values(self, data: Tensor, name: str) -> None:
         """The Laplacian is known to be symmetric and positive."""

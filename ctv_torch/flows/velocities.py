@@ -25,9 +25,9 @@ PHI: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 }
 
 
-def tschumperle_deriche(geometry: Geometry) -> Tensor:
+def tschumperle_deriche(geometry: Geometry, threshold: float = 1.0) -> Tensor:
     """Always along the edge, and across it only where the image is flat."""
-    return geometry.second(_flatness(geometry), 1)
+    return geometry.second(_flatness(geometry, threshold), 1)
 
 
 def sapiro_ringach(geometry: Geometry) -> Tensor:
@@ -69,8 +69,8 @@ def shock(geometry: Geometry) -> Tensor:
     return (_flatness(geometry) - 1) * geometry.second(1, 0).sign() * across
 
 
-def _flatness(geometry: Geometry) -> Tensor:
-    return (-geometry.larger / 2).exp()
+def _flatness(geometry: Geometry, threshold: float = 1.0) -> Tensor:
+    return (-geometry.larger / (2 * threshold**2)).exp()
 
 
 def _minmod(a: Tensor, b: Tensor) -> Tensor:

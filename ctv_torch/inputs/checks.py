@@ -108,8 +108,14 @@ def check_finite(name: str, data: Tensor) -> tuple[Tensor, Tensor]:
     """Return the `extremes` of `data` if it is finite."""
     low, high = extremes(data)
     if not (torch.isfinite(low) & torch.isfinite(high)).all():
-        raise ValueError(f"{name} contains NaN or infinite values. Replace them first, for example with nan_to_num.")
+        raise not_finite(name)
     return low, high
+
+
+def not_finite(name: str) -> ValueError:
+    """The error for an argument that holds NaN or an infinity."""
+    gaps = " If NaN marks gaps, denoise and deblur take missing='nan'." if name == "image" else ""
+    return ValueError(f"{name} contains NaN or infinite values. Replace them first, for example with nan_to_num.{gaps}")
 
 
 def on_host(values: Tensor) -> np.ndarray:

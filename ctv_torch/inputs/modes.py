@@ -1,8 +1,9 @@
 """What PyTorch is doing with the call: differentiating, transforming or compiling it."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
@@ -33,6 +34,26 @@ def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+def reads_values(function: Callable[P, T]) -> Callable[P, T]:
+    """For a function that hands its positional tensors to NumPy, and whose result is a constant to autograd.
+
+    It runs on plain tensors outside any `torch.func` transform, and in full precision.
+    """
+
+    @functools.wraps(function)
+    def plain(*arguments: Any, **options: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            if torch._C._are_functorch_transforms_active():
+                values = [x.tolist() if isinstance(x, Tensor) else None for x in arguments]
+                stack.enter_context(torch._C._DisableFuncTorch())
+                pairs = zip(arguments, values, strict=True)
+                arguments = tuple(x if y is None else torch.tensor(y, dtype=x.dtype, device=x.device) for x, y in pairs)
+            stack.enter_context(torch.autocast("cpu", enabled=False))
+            return function(*arguments, **options)
+
+    return plain
 
 
 def runs_eagerly(function: Callable[P, T]) -> Callable[P, T]:

@@ -13,7 +13,7 @@ from ctv_torch.inputs.weights import Weight, check_weight_values, weight_tensor
 from ctv_torch.norms.base import Norm
 from ctv_torch.pixelwise.safe import variation
 from ctv_torch.problem.formulation import Formulation
-from ctv_torch.restore.choose import automatic_weight
+from ctv_torch.restore.choose import weight_for_levels
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.plan import MAX_ITER, Options
@@ -148,7 +148,7 @@ class Denoiser(_Adapter, deepinv.models.Denoiser):
         """
         batch, formulation = self._checked(x)
         levels = None if sigma is None else _per_sample("sigma", sigma, batch).flatten().expand(len(batch))
-        return self._solve(batch, automatic_weight(batch, formulation, levels=levels), formulation).to(x.dtype)
+        return self._solve(batch, weight_for_levels(batch, formulation, levels), formulation).to(x.dtype)
 
 
 def _per_sample(name: str, value: Weight, batch: Tensor) -> Tensor:

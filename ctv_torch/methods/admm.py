@@ -33,7 +33,8 @@ class ADMM(PrimalDual):
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         super().__init__(energy, scale)
         self._pointwise, self._metric = all([need.holds(energy) for need in Pointwise.needs]), None
-        if energy.forward and CONVOLUTION.holds(energy) and energy.fidelity._least_squares and not energy.bounds:
+        even_squares = energy.fidelity._least_squares and energy.data_weight is None
+        if energy.forward and CONVOLUTION.holds(energy) and even_squares and not energy.bounds:
             self._metric = SpectralMetric(energy.forward, energy.image)
 
     def start(self, at: Start | None = None) -> State:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ctv_torch.methods.base import NO_BOUNDS, Need, Start, State
+from ctv_torch.methods.base import EVEN_DATA, NO_BOUNDS, Need, Start, State
 from ctv_torch.methods.preconditioned import CONVOLUTION, SPECTRAL_PRODUCT, roughness, spectral_stiffness
 from ctv_torch.methods.primal_dual import PrimalDual, Residuals
 from ctv_torch.operators.spectral import SpectralMetric
@@ -21,7 +21,7 @@ REAL_SQUARES = Need(
 class Periodic(PrimalDual):
     """`others` holds the image's spectrum."""
 
-    name, needs = "periodic-pdhg", (CONVOLUTION, PERIODIC, REAL_SQUARES, NO_BOUNDS)
+    name, needs = "periodic-pdhg", (CONVOLUTION, PERIODIC, REAL_SQUARES, NO_BOUNDS, EVEN_DATA)
     first_balance, period = 12.0, 5
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:

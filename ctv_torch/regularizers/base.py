@@ -27,6 +27,11 @@ class Regularizer(ABC):
     #: Any norms of its own.
     _norms: tuple[Norm, ...] = ()
 
+    @property
+    def _smooth_slope(self) -> float:
+        """The slope below which it is quadratic. It then needs a larger weight."""
+        return 0.0
+
     @abstractmethod
     def _expand(self, weight: Tensor, norm: Norm, operator: Operator, first_field: int) -> Expansion:
         """The image is the unknown number 0, and this regulariser's fields are numbered from `first_field`."""

@@ -37,6 +37,10 @@ class Huber(Regularizer):
     def __post_init__(self) -> None:
         check_number("threshold", self.threshold)
 
+    @property
+    def _smooth_slope(self) -> float:
+        return self.threshold
+
     def _expand(self, weight: Tensor, norm: Norm, operator: Operator, first_field: int) -> Expansion:
         function = MoreauEnvelope if self.threshold else WeightedNorm
         return Expansion((Penalty(weight, norm, (Block(0, operator),), function, float(self.threshold)),))

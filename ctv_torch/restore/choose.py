@@ -1,13 +1,6 @@
-"""The weight that `weight=None` stands for.
+"""What `weight=None` stands for: the noise of an image, the rules of `ctv_torch.noise`, and the problem's parts."""
 
-Each rule gives `weight · response`, where the response is what the regulariser charges for one value of unit white
-noise. That makes one rule serve every norm, operator, spacing and channel count. The constants were fitted to the best
-weights on BSDS500 photographs.
-"""
-
-import functools
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,23 +9,39 @@ from torch import Tensor
 
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.fidelities.hilbert import Hilbert
-from ctv_torch.inputs.checks import Spacing, check_finite
+from ctv_torch.inputs.checks import Spacing
 from ctv_torch.inputs.images import UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
-from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.noise import Noise, impulse_share, measure_noise
+from ctv_torch.inputs.modes import reads_values, runs_eagerly
+from ctv_torch.inputs.weights import Weight
+from ctv_torch.noise import rules
+from ctv_torch.noise.excerpt import Excerpt
+from ctv_torch.noise.fit import fit
+from ctv_torch.noise.impulses import impulse_share
+from ctv_torch.noise.model import Noise
+from ctv_torch.noise.public import NoiseModel, known_noise
+from ctv_torch.noise.response import responses
+from ctv_torch.noise.weighting import Weighting
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
-from ctv_torch.pixelwise.safe import quotient, root
 from ctv_torch.problem.formulation import Formulation
-from ctv_torch.problem.own_parts import check_operator_shapes
 from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.restore.gaps import Gaps, Missing, marked_excerpt
 from ctv_torch.restore.kernels import blur_for
+from ctv_torch.restore.trials import refined
 
 #: Factors for the colour spaces whose best weights lie off the rules.
-_FACTORS = {"opponent": 1.1, "lab": 1.25}
-_PROBE_SIDES = {1: 1024, 2: 32, 3: 12, 4: 6}
+_FACTORS = {"opponent": 1.1, "lab": 1.05}
+
+
+class Choice(NamedTuple):
+    """How a batch is smoothed, and why: its noise and each channel's mean `(B, C)`, or its share of impulses `(B,)`."""
+
+    weighting: Weighting
+    noise: Noise | None = None
+    mean: np.ndarray | None = None
+    impulses: np.ndarray | None = None
 
 
 @runs_eagerly
@@ -48,123 +57,97 @@ def choose_weight(
     spatial_dims: int = 2,
     spacing: Spacing = None,
     channel_axis: ChannelAxis = "auto",
+    beta: float = 0.0,
+    noise: NoiseModel | Weight | None = None,
+    missing: Missing = None,
 ) -> Any:
     """Return the weight that `denoise` uses for `weight=None`, or `deblur` if there is a `kernel`.
 
-    The arguments are theirs. The result is a scalar, or `(B,)` for a batch, of the kind that `total_variation`
-    returns. It has no gradient.
+    If the noise grows with the signal or differs between the channels, they vary the weight too, and this is its
+    typical value. The arguments are theirs. The result is a scalar, or `(B,)` for a batch, of the kind that
+    `total_variation` returns. It has no gradient.
     """
-    formulation = Formulation(
-        norm, fidelity, operator, color_space, None, spatial_dims, spacing, regularizer=regularizer
-    )
+    formulation = Formulation(norm, fidelity, operator, color_space, None, spatial_dims, spacing, beta, regularizer)
     given = UserImage(image, channel_axis, spatial_dims)
     blur = None if kernel is None else blur_for(given, kernel, "periodic")
-    return given.per_sample(automatic_weight(given.batch, formulation, blur).flatten())
+    known = None if noise is None else known_noise(noise, given.outline)
+    sample = marked_excerpt(given.batch, Gaps.of(given, missing).find(given.batch))
+    weights = choose(sample, given.outline, formulation, blur, known).weighting.weight
+    return given.per_sample(given.outline.real.new_tensor(weights))
 
 
-def automatic_weight(
-    batch: Tensor, formulation: Formulation, blur: Blur | None = None, levels: Tensor | None = None
-) -> Tensor:
-    """Each sample's weight: `(B, C, *space) -> (B, 1, 1, ...)`.
+@reads_values
+def choose(
+    sample: Tensor, outline: Tensor, formulation: Formulation, blur: Blur | None, noise: Noise | None = None
+) -> Choice:
+    """The choice for images like `outline`, from their excerpt `sample`, in which NaN marks the gaps.
 
-    In denoising, known `levels` `(B,)` of white noise replace the measured noise, and gradients reach them.
+    A known `noise` replaces the fitted one.
     """
-    check_finite("image", batch)
-    measure = impulse_share if formulation.fidelity._noise == "impulses" else measure_noise
-    weights = weight_from([measure(sample) for sample in batch.detach()], batch, formulation, blur, levels)
-    if formulation.fidelity._noise != "photons":
-        return weights
-    return for_photons(weights, batch.detach().mean(tuple(range(1, batch.ndim)), keepdim=True))
-
-
-def weight_from(
-    found: Sequence[Noise | float],
-    batch: Tensor,
-    formulation: Formulation,
-    blur: Blur | None,
-    levels: Tensor | None = None,
-) -> Tensor:
-    """`automatic_weight`, from each sample's noise or its share of impulses. No value of `batch` is read."""
-    formulation.check_image(batch)
-    if len(formulation.summands) > 1 or not formulation.fidelity._noise:
-        cause = "further terms" if formulation.fidelity._noise else f"fidelity={formulation.fidelity!r}"
-        raise ValueError(f"No weight can be chosen automatically with {cause}. Pass a weight.")
+    check_choosable(formulation, outline, noise is not None)
+    excerpt, fidelity, channels = Excerpt(sample, outline.shape[2:]), formulation.fidelity, outline.shape[1]
     sharpness = float(blur.kernel.detach().square().sum(blur._axes).mean().sqrt()) if blur else None
     factor = _FACTORS.get(formulation.color_space, 1) * formulation.operator._weight_factor
-    factor *= formulation.fidelity._weight_factor(batch.shape[1])
+    response = responses(formulation, outline)
+    factor = factor * fidelity._weight_factor(channels) * (response > 0) / np.where(response > 0, response, 1)
+    if fidelity._noise == "impulses":
+        share = impulse_share(excerpt)
+        strength = rules.impulse_strength(share, sharpness) * bool(sharpness or not excerpt.is_tiny())
+        return Choice(Weighting.uniform(factor * strength, channels), impulses=share)
 
-    def strength(sample: int) -> float | Tensor:
-        if not isinstance(noise := found[sample], Noise):
-            return _impulses(noise, sharpness)
-        if sharpness:
-            return _deblurring(noise, sharpness)
-        return _denoising(noise, None if levels is None else levels[sample])
-
-    weights = [
-        factor * strength(n) / response if response else 0 for n, response in enumerate(_responses(batch, formulation))
-    ]
-    return torch.stack([_on_host(weight) for weight in weights]).to(batch.real).reshape(-1, *[1] * (batch.ndim - 1))
-
-
-def for_photons(weight: Tensor, mean: Tensor) -> Tensor:
-    """Near its minimum, the Poisson fidelity is least squares divided by the brightness."""
-    return quotient(weight, mean, mean > 0)
-
-
-def _denoising(noise: Noise, known: Tensor | None) -> Tensor:
-    """In proportion to the noise, less where there is texture to lose, and more if the noise comes in clumps."""
-    level, clumps = (_on_host(noise.level), 1.6**noise.correlation) if known is None else (_on_host(known), 1)
-    return 1.93 * level * clumps / (1 + _texture(noise, level)) ** 0.5
-
-
-def _deblurring(noise: Noise, sharpness: float) -> float:
-    """A blurred image has nothing but noise at the finest scale. The floor keeps a noiseless problem well posed."""
-    level = max(noise.fine, noise.detail / 100)
-    return level and 4.35 * level * sharpness**1.3 / (0.5 + float(_texture(noise, level))) ** 0.78
+    noise = fit(excerpt, white_only=blur is not None) if noise is None else noise
+    found, noise = Choice(Weighting.uniform(factor, channels), noise, excerpt.mean()), noise.pooled()
+    if sharpness:
+        noise, strength = rules.deblurring_strength(excerpt, noise, sharpness)
+    else:
+        strength = rules.denoising_strength(excerpt, noise)
+        strength = strength * fidelity._texture_factor(strength)
+    if fidelity._noise == "photons":
+        weight = factor * strength * rules.relative_photon_noise(excerpt, noise)
+        return found._replace(weighting=Weighting.uniform(weight, channels))
+    weighting = Weighting.of(
+        excerpt, noise, factor * strength, scale_channels=_may_scale(formulation), with_map=_takes_maps(formulation)
+    )
+    if not blur:
+        weighting = refined(sample, outline.shape[2:], formulation, noise, noise.level(excerpt.mean()), weighting)
+    return found._replace(weighting=weighting)
 
 
-def _texture(noise: Noise, level: float | Tensor) -> Tensor:
-    """The detail that noise of this level doesn't explain, relative to it."""
-    return root(quotient(_on_host(noise.detail), _on_host(level)) ** 2 - 1)
+def check_choosable(formulation: Formulation, outline: Tensor, noise_is_known: bool) -> None:
+    """Refuse a problem for which there is no rule."""
+    formulation.check_image(outline)
+    fidelity = formulation.fidelity
+    if len(formulation.summands) > 1 or not fidelity._noise:
+        cause = "further terms" if fidelity._noise else f"fidelity={fidelity!r}"
+        raise ValueError(f"No weight can be chosen automatically with {cause}. Pass a weight.")
+    if noise_is_known and fidelity._noise == "impulses":
+        named = formulation.arguments["fidelity"]
+        raise ValueError(f"noise is a standard deviation, but fidelity={named!r} is for impulses. Leave out noise.")
 
 
-def _impulses(share: float, sharpness: float | None) -> float:
-    """These fidelities have no scale: the weight decides the size of what is removed, and so grows with the clumps."""
-    strength = 0.57 + share**0.5
-    return strength if sharpness is None else strength * min(1.5 * sharpness, 1)
+def weight_for_levels(batch: Tensor, formulation: Formulation, levels: Tensor | None) -> Tensor:
+    """One weight for each sample, `(B, 1, 1, ...)`. Gradients reach the known `levels` `(B,)` of white noise."""
+    sample, shape = marked_excerpt(batch, None), (-1, *[1] * (batch.ndim - 1))
+
+    def weights(factor: float) -> Tensor:
+        noise = None if levels is None else known_noise(factor * levels.detach().cpu().double(), batch)
+        return batch.real.new_tensor(choose(sample, batch, formulation, None, noise).weighting.weight)
+
+    weight = weights(1)
+    if levels is not None and levels.requires_grad:
+        slope = torch.where(levels > 0, (weights(1.01) - weights(0.99)) / (0.02 * levels.detach()), 1)
+        weight = weight + slope * (levels - levels.detach())
+    return weight.reshape(shape)
 
 
-def _on_host(number: float | Tensor) -> Tensor:
-    """In double precision, which not every device has."""
-    if isinstance(number, Tensor):
-        return number.cpu().double()
-    return torch.tensor(number, dtype=torch.float64, device="cpu")
+def _may_scale(formulation: Formulation) -> bool:
+    """Whether the problem keeps its meaning if each channel is divided by a number of its own."""
+    parts = formulation.norm, formulation.operator, formulation.fidelity
+    plain = formulation.color_space == "rgb" and all(part._built_in for part in parts)
+    return plain and all(bound == 0 or np.isinf(bound) for bound in formulation.bounds or ())
 
 
-def _responses(batch: Tensor, formulation: Formulation) -> list[float]:
-    """For each sample, the regulariser of unit white noise, divided by the number of values."""
-    named, gradient = formulation.arguments["operator"], formulation.gradient
-    if not (isinstance(named, str) and formulation.norm._built_in):
-        return _measure_responses(formulation, batch.shape, batch.dtype, batch.device)
-    space = [min(size, _PROBE_SIDES[gradient.spatial_dims]) for size in batch.shape[2:]]
-    spacing = None if formulation.arguments["spacing"] is None else gradient.spacing
-    return len(batch) * _named_responses(formulation.norm, named, spacing, (1, batch.shape[1], *space), batch.dtype)
-
-
-@functools.lru_cache(maxsize=256)
-def _named_responses(
-    norm: Norm, operator: str, spacing: Spacing, shape: tuple[int, ...], dtype: torch.dtype
-) -> list[float]:
-    formulation = Formulation(norm, operator=operator, spatial_dims=len(shape) - 2, spacing=spacing)
-    return _measure_responses(formulation, shape, dtype, torch.device("cpu"))
-
-
-def _measure_responses(
-    formulation: Formulation, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device
-) -> list[float]:
-    parts = np.random.default_rng(0).normal(size=(2, *shape[1:]))
-    probe = torch.from_numpy((parts[0] + 1j * parts[1]) / 2**0.5 if dtype.is_complex else parts[0])
-    probe = probe.to(device, dtype).expand(shape)
-    with torch.no_grad():
-        jacobian = check_operator_shapes(formulation.operator._prepared(torch.zeros_like(probe)), probe)
-        return (formulation.norm(jacobian) / probe[0].numel()).tolist()
+def _takes_maps(formulation: Formulation) -> bool:
+    """Whether the regulariser has one term for each pixel."""
+    operator, norms = formulation.operator, (formulation.norm, *formulation.regularizer._norms)
+    return (operator._reach is not None or operator._factors is not None) and all(norm._local for norm in norms)

@@ -1,6 +1,7 @@
 """Deblurring."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight, is_map
+from ctv_torch.noise.public import NoiseModel
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.blur import Blur
@@ -21,6 +23,7 @@ from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.colors import in_color_space
+from ctv_torch.restore.gaps import Missing
 from ctv_torch.restore.kernels import blur_for
 from ctv_torch.restore.variational import Variational
 from ctv_torch.solvers.assemble import assemble
@@ -53,6 +56,8 @@ def deblur(
     backward: str = "implicit",
     backend: str = "auto",
     max_memory: Memory = None,
+    noise: NoiseModel | Weight | None = None,
+    missing: Missing = None,
 ) -> ImageT:
     """Undo a convolution with `kernel`. The result has the type, shape and dtype of `image`.
 
@@ -61,6 +66,8 @@ def deblur(
             its sum, and its origin is at index `size // 2`. Gradients reach it.
         boundary: "unknown" assumes nothing about the scene outside the frame, which is what a photograph needs.
             "periodic" wraps around, and "reflect" mirrors as `scipy.ndimage` does.
+        missing: Gaps, as in `denoise`. The scene goes on beneath them and is blurred into their neighbours, so it is
+            estimated there too, as it is outside the frame. They come back unchanged.
 
     The other arguments are those of `denoise`.
     """
@@ -69,7 +76,9 @@ def deblur(
     )
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     view = ImageView(image, channel_axis, spatial_dims)
-    return Deblurring(formulation, options, blur_for(view, kernel, boundary)).restore(view, weight, max_memory)
+    return Deblurring(formulation, options, blur_for(view, kernel, boundary)).restore(
+        view, weight, noise, missing, max_memory
+    )
 
 
 class Deblurring(Variational):
@@ -77,7 +86,7 @@ class Deblurring(Variational):
 
     blur: Blur
 
-    def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
+    def solve(self, batch: Tensor, weight: Tensor, options: Options, gaps: Tensor | None) -> Tensor:
         blur = self.blur
 
         def extended(x: Tensor) -> Tensor:
@@ -89,6 +98,9 @@ class Deblurring(Variational):
 
         def solve(data: Tensor, formulation: Formulation) -> Tensor:
             energy = assemble(data, weights, formulation, blur, (*data.shape[:2], *wide), name="image")
+            if gaps is not None:
+                unknown = gaps.any(1, keepdim=True) if self.formulation.color_space == "lab" else gaps
+                energy = replace(energy, data_weight=(~unknown).to(data.real.dtype))
             result = blur._cropped(minimiser(energy, options, "image"))
             low, high = (extreme.reshape(len(data), -1) for extreme in extremes(data.flatten(0, 1)))
             constant = (low == high).all(1).reshape(-1, *[1] * (data.ndim - 1))

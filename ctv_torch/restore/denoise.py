@@ -12,14 +12,15 @@ from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.sizes import Memory
 from ctv_torch.inputs.weights import Weight
+from ctv_torch.noise.public import NoiseModel
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
-from ctv_torch.restore.choose import automatic_weight
 from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
+from ctv_torch.restore.gaps import Missing, across_no_gap
 from ctv_torch.restore.variational import Variational
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
@@ -49,6 +50,8 @@ def denoise(
     backward: str = "implicit",
     backend: str = "auto",
     max_memory: Memory = None,
+    noise: NoiseModel | Weight | None = None,
+    missing: Missing = None,
 ) -> ImageT:
     """Return the minimiser of `fidelity(u, image) + weight · norm(operator(u))`, of the same kind as `image`.
 
@@ -57,7 +60,7 @@ def denoise(
             `(B, H, W, C)`, or a PIL image. Integers of up to 16 bits are divided by their dtype's maximum. A Dask array
             is laid out as in NumPy, and gives a lazy result.
         weight: Larger is smoother, and zero returns the input. A number, one value per sample `(B,)`, a map that is
-            `(H, W)` or laid out like the image with one channel, or None for that of `choose_weight`.
+            `(H, W)` or laid out like the image with one channel, or None to choose it from the noise.
         norm: A name from `NORMS`, an alias, or a `Norm` of your own.
         regularizer: "tv" is the norm itself. "tgv" or a `TGV` keeps ramps smooth, and "huber" or a `Huber` rounds off
             small slopes.
@@ -73,7 +76,8 @@ def denoise(
         spatial_dims: 1 for signals, 2 for images, 3 for volumes and 4 for a series of volumes.
         spacing: The distance between samples: one number, or one for each spatial axis. Infinity switches an axis off.
         channel_axis: The channel axis, None if there is none, or "auto" for the layouts above.
-        data_range: What `tol` is a fraction of. By default, each sample's maximum minus its minimum.
+        data_range: What `tol` is a fraction of. By default, each sample's maximum minus its minimum, less any
+            hot pixels.
         solver: "pdhg", "adaptive-pdhg", "fista", "chambolle", "projected-gradient", "splitting", or "auto" for the
             fastest.
         tol: The RMS distance from the exact minimiser: a proven bound with "l2" and no TGV, else an estimate.
@@ -83,6 +87,10 @@ def denoise(
         backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
         max_memory: The bytes to work in, besides the image and the result, as a number or a text such as "2G". A larger
             problem is solved in overlapping tiles. None is 4 GiB, except that what can't be tiled is solved whole.
+        noise: What `weight=None` takes the noise to be: a `NoiseModel`, or a standard deviation in the weight's units,
+            as a number or `(B,)`. By default, that of `fit_noise`.
+        missing: Gaps, which take no part in either term and come back unchanged: "nan", or booleans that are True
+            there, shaped like the space or laid out like the image.
     """
     formulation = Formulation(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
@@ -90,26 +98,28 @@ def denoise(
     options = Options(solver, tol, max_iter, data_range, backward, backend)
     view = ImageView(image, channel_axis, spatial_dims)
     # The solve may need double precision. An image that fits even then needs neither a survey nor a closer estimate.
-    if not view.fits(2 * formulation.copies_held() * view.outline.element_size(), max_memory):
-        return Denoising(formulation, options).restore(view, weight, max_memory)
-    batch, formulation = view.load(), formulation.with_term_weights(view.batch_weight)
-    weights = automatic_weight(batch, formulation) if weight is None else view.batch_weight(weight)
-    return view.restore(_denoised(batch, weights, formulation, options))
+    fits = view.fits(2 * formulation.copies_held() * view.outline.element_size(), max_memory)
+    if not fits or weight is None or noise is not None or missing is not None:
+        return Denoising(formulation, options).restore(view, weight, noise, missing, max_memory)
+    formulation = formulation.with_term_weights(view.batch_weight)
+    return view.restore(_denoised(view.load(), view.batch_weight(weight), formulation, options, None))
 
 
 class Denoising(Variational):
     """`denoise`, as a task."""
 
-    def solve(self, batch: Tensor, weight: Tensor, options: Options) -> Tensor:
-        return _denoised(batch, weight, self.formulation, options)
+    def solve(self, batch: Tensor, weight: Tensor, options: Options, gaps: Tensor | None) -> Tensor:
+        return _denoised(batch, weight, self.formulation, options, gaps)
 
 
-def _denoised(batch: Tensor, weight: Tensor, formulation: Formulation, options: Options) -> Tensor:
+def _denoised(batch: Tensor, weight: Tensor, formulation: Formulation, options: Options, gaps: Tensor | None) -> Tensor:
     def solve(data: Tensor, linear: Formulation) -> Tensor:
-        return minimiser(assemble(data, weight, linear, name="image"), options, "image")
+        energy = assemble(data, weight, linear, name="image")
+        return minimiser(energy if gaps is None else across_no_gap(energy, gaps), options, "image")
 
+    if formulation.color_space not in ("lab", "cb"):
+        return solve(batch, formulation)
+    gaps = None if gaps is None else gaps.any(1, keepdim=True)  # A colour needs all of its channels.
     if formulation.color_space == "cb":
-        return denoise_cb(batch, weight, formulation, options)
-    if formulation.color_space == "lab":
-        return in_color_space(solve, batch, formulation, options.data_range)
-    return solve(batch, formulation)
+        return denoise_cb(batch, weight, formulation, options, gaps)
+    return in_color_space(solve, batch, formulation, options.data_range)

@@ -10,8 +10,9 @@ from ctv_torch.inputs.checks import Spacing, check_count, check_finite
 from ctv_torch.inputs.images import ImageT, UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
-from ctv_torch.inputs.noise import noise_levels
 from ctv_torch.inputs.weights import Weight, batch_weight, check_weight_values
+from ctv_torch.noise.excerpt import excerpt_of
+from ctv_torch.noise.fit import measure
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.pixelwise.safe import squared_lengths
@@ -78,6 +79,7 @@ def inverse_scale_space(
 
 
 def _stopping_level(data: Tensor, sigma: Weight | None) -> Tensor:
-    level = batch_weight(noise_levels(data) if sigma is None else sigma, data, (0,) * (data.ndim - 2), "sigma")
+    sigma = measure(excerpt_of(data), data.shape[2:])[1] if sigma is None else sigma
+    level = batch_weight(sigma, data, (0,) * (data.ndim - 2), "sigma")
     check_weight_values(level, "sigma")
     return level.detach()

@@ -1,5 +1,6 @@
 """Solve to a tolerance: sort the samples into groups, loop over their runs, and attach gradients to the result."""
 
+import functools
 import inspect
 import itertools
 import warnings
@@ -11,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Segment, per_sample
-from ctv_torch.inputs.checks import extremes, on_host
-from ctv_torch.inputs.modes import wants_gradients
+from ctv_torch.inputs.checks import extremes, not_finite, on_host
+from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import Start, State
 from ctv_torch.methods.flat import Flat, mean_image
 from ctv_torch.operators.grid import gradient_norm
@@ -27,8 +28,14 @@ class ConvergenceWarning(UserWarning):
     """A solver reached `max_iter` before its result was known to be within `tol`."""
 
 
+#: Lone extreme values are left out of the range if they would stretch it by more than this factor.
+OUTLYING = 3
+#: How many values are looked at to see whether there may be any.
+_GLANCE = 256
+
+
 class Extent(NamedTuple):
-    """For each sample: the range of its image's values, and their largest magnitude."""
+    """For each sample: the range of its image's values but for any hot pixels, and their largest magnitude."""
 
     spread: np.ndarray
     peak: np.ndarray
@@ -36,17 +43,54 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, image: Tensor) -> "Extent":
         """The range of complex values is twice their furthest distance from their mean, which no phase changes."""
+        image = image.detach()
         if image.is_complex():
-            image = image.detach()
-            return cls(2 * on_host(extremes((image - mean_image(image)).abs())[1]), on_host(extremes(image.abs())[1]))
+            distances = (image - mean_image(image)).abs()
+            nearest = on_host(extremes(distances)[0])
+            return cls(2 * (nearest + cls.of(distances).spread), on_host(extremes(image.abs())[1]))
         low, high = map(on_host, extremes(image))
         with np.errstate(invalid="ignore"):  # Infinite data is refused later, by its peak.
-            return cls(high - low, np.maximum(-low, high))
+            spread = high - low
+            if (suspect := spread > OUTLYING * np.subtract(*glance(image)[::-1])).any():
+                spread = np.where(suspect, without_outliers(spread, np.subtract(*bulk_extremes(image)[::-1])), spread)
+        return cls(spread, np.maximum(-low, high))
 
     @property
     def scale(self) -> np.ndarray:
         """A positive size for each sample."""
         return np.where(self.spread > 0, self.spread, np.where(self.peak > 0, self.peak, 1))
+
+
+def bulk_extremes(image: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's lowest and highest value, `(B,)`, that is common or fills a block of two pixels along each axis."""
+    lows = highs = image
+    for axis, size in enumerate(image.shape[2:], start=2):
+        if size > 2:
+            lows = lows.narrow(axis, 0, size - 1).maximum(lows.narrow(axis, 1, size - 1))
+            highs = highs.narrow(axis, 0, size - 1).minimum(highs.narrow(axis, 1, size - 1))
+    low, high = glance(image)
+    return np.minimum(low, on_host(extremes(lows)[0])), np.maximum(high, on_host(extremes(highs)[1]))
+
+
+def without_outliers(spread: Any, bulk: Any) -> Any:
+    """The range of the `bulk` if the whole `spread` lies far beyond it, and else that spread."""
+    return np.where((bulk > 0) & (spread > OUTLYING * bulk), bulk, spread)
+
+
+def glance(image: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest of a few scattered values, `(B,)`, without the most extreme hundredth of them."""
+    every = (slice(None), slice(None), *_scattered(tuple(image.shape[2:])))
+    few = image.resolve_neg().numpy()[every] if image.is_cpu and not needs_plain_operations() else on_host(image[every])
+    values = np.sort(few.reshape(len(image), -1), 1)
+    dropped = values.shape[1] // 80
+    return values[:, dropped].astype(float), values[:, -1 - dropped].astype(float)
+
+
+@functools.lru_cache(maxsize=64)
+def _scattered(space: tuple[int, ...]) -> list[Any]:
+    """Positions along each axis. Unlike a grid's, no row or column has more than its share of them."""
+    steps = np.sqrt([2, 3, 5, 7])
+    return [(np.arange(1, _GLANCE + 1) * step % 1 * size).astype(int) for step, size in zip(steps, space, strict=False)]
 
 
 def image_scale(image: Tensor) -> Tensor:
@@ -67,7 +111,7 @@ class Group:
         self, samples: np.ndarray, energy: Energy, choice: Choice, options: Options, start: Start | None, extent: Extent
     ) -> None:
         self.samples, self.energy, self.choice, self.scale = samples, energy, choice, extent.scale
-        if energy.data_weight is not None and start is None:
+        if energy.data_weight is not None and energy.forward is None and start is None:
             start = coarse.start(energy, self.scale, choice.backend)
         self.start, self.history = start, list[Segment]()
         with torch.no_grad():
@@ -99,9 +143,7 @@ class Driver:
         self._energy, self._options, image = energy, options, energy.image
         choice, extent = choose(energy, options.solver, options.backend), Extent.of(image)
         if not np.isfinite(extent.peak).all():
-            raise ValueError(
-                f"{name} contains NaN or infinite values. Replace them first, for example with nan_to_num."
-            )
+            raise not_finite(name)
         rms = float(options.tol) * (
             extent.scale if options.data_range is None else np.full(len(image), options.data_range)
         )

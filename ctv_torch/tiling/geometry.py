@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ctv_torch.inputs.noise import BLOCK_PIXELS
 from ctv_torch.parts import Selection
 
 Region = tuple[slice, ...]
@@ -62,14 +61,11 @@ def plan(space: Sequence[int], wanted: Region, overlap: Sequence[int], most_pixe
 def survey_cuts(shape: Sequence[int]) -> list[list[int]]:
     """The sizes of a survey's pieces along each spatial axis of `(C, *space)`. They depend on nothing else."""
     channels, *space = shape
-    blocks, counts = [max(size // BLOCK_PIXELS, 1) for size in space], [1] * len(space)
-    while channels * math.prod(space) > _SURVEY_VALUES * math.prod(counts) and counts != blocks:
-        counts[max(range(len(space)), key=lambda axis: blocks[axis] / counts[axis])] += 1
-    cuts = []
-    for size, whole, count in zip(space, blocks, counts, strict=True):
-        edges = [BLOCK_PIXELS * (whole * part // count) for part in range(count)]
-        cuts.append([stop - start for start, stop in itertools.pairwise([*edges, size])])
-    return cuts
+    counts = [1] * len(space)
+    while channels * math.prod(space) > _SURVEY_VALUES * math.prod(counts) and counts != space:
+        counts[max(range(len(space)), key=lambda axis: space[axis] / counts[axis])] += 1
+    parts = zip(space, counts, strict=True)
+    return [[size * (part + 1) // count - size * part // count for part in range(count)] for size, count in parts]
 
 
 def regions(cuts: Sequence[Sequence[int]]) -> list[Region]:

@@ -10,13 +10,12 @@ from dask.array.overlap import ensure_minimum_chunksize, overlap
 from torch import Tensor
 
 from ctv_torch.inputs.images import ImageView
-from ctv_torch.inputs.noise import BLOCK_REACH
 from ctv_torch.inputs.sizes import Memory, check_memory
 from ctv_torch.inputs.weights import check_weight_values, is_map
 from ctv_torch.solvers.driver import ConvergenceWarning
 from ctv_torch.tiling.geometry import Region, selection, shifted, survey_cuts
 from ctv_torch.tiling.reread import again_after
-from ctv_torch.tiling.task import Survey, Task
+from ctv_torch.tiling.task import Piece, Survey, Task
 from ctv_torch.tiling.tiled import Tiler
 
 #: The graph is built before the range and an automatic weight are known, so it allows for this much of their ratio.
@@ -72,8 +71,6 @@ def _weights(weight: Tensor | None, pixels: Any, depth: dict[int, int]) -> Any:
 def _surveys(task: Task, pixels: Any, automatic: bool) -> Any:
     """Each sample's `Survey`, `(B, 1, 1, ...)`."""
     pieces = pixels.rechunk((1, -1, *map(tuple, survey_cuts(pixels.shape[1:]))))
-    reach = {axis: (0, BLOCK_REACH) for axis in range(2, pixels.ndim) if pieces.numblocks[axis] > 1}
-    pieces = overlap(pieces, reach, "none", allow_rechunk=False) if reach else pieces
     objects = {"chunks": (1,) * pixels.ndim, "meta": np.empty((0,) * pixels.ndim, object), "task": task}
     measures = dask.array.map_blocks(_measure, pieces, automatic=automatic, **objects)
     stand_in = np.broadcast_to(np.zeros((), pixels.dtype), (1,) * pixels.ndim)
@@ -81,11 +78,16 @@ def _surveys(task: Task, pixels: Any, automatic: bool) -> Any:
     return dask.array.map_blocks(_conclude, together, value=stand_in, shape=(1, *pixels.shape[1:]), **objects)
 
 
-def _measure(piece: np.ndarray, task: Task, automatic: bool) -> np.ndarray:
-    return _boxed(task.measure(_view(piece).load()[0], automatic), piece.ndim)
+def _measure(values: np.ndarray, task: Task, automatic: bool, block_info: Any = None) -> np.ndarray:
+    sample, _, *region = (slice(*span) for span in block_info[0]["array-location"])
+    piece = Piece(_view(values).load(), tuple(region), block_info[0]["shape"][2:])
+    return _boxed(task.restricted(selection(sample)).measure(piece, automatic), values.ndim)
 
 
-def _conclude(measures: np.ndarray, task: Task, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _conclude(
+    measures: np.ndarray, task: Task, value: np.ndarray, shape: tuple[int, ...], block_info: Any = None
+) -> np.ndarray:
+    task = task.restricted(selection(slice(*block_info[0]["array-location"][0])))
     return _boxed(task.conclude(list(measures.flat), _view(np.broadcast_to(value, shape)).outline), measures.ndim)
 
 

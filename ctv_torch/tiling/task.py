@@ -12,15 +12,28 @@ from ctv_torch.parts import Selection
 class Survey(NamedTuple):
     """What a survey found in one sample."""
 
-    #: The automatic weight, if one was asked for, and what `tol` is a fraction of.
+    #: The largest automatic weight, if one was asked for, and what `tol` is a fraction of.
     weight: float | None
     scale: float
     #: Whatever else the task's tiles must agree on.
     details: Any = None
+    #: All that was chosen in place of a weight, which the task's `choice` may take.
+    choice: Any = None
+
+
+class Piece(NamedTuple):
+    """The `values` `(1, C, ...)` of a `region` of a sample, whose spatial axes have the sizes `space`."""
+
+    values: Tensor
+    region: tuple[slice, ...]
+    space: tuple[int, ...]
 
 
 class Task(ABC):
     """A restoration of `(B, C, *space)`. Its weight is shaped by `batch_weight`, or None for an automatic one."""
+
+    #: If set, what a survey chose for one sample serves all of them.
+    choice: Any = None
 
     @property
     @abstractmethod
@@ -46,10 +59,6 @@ class Task(ABC):
         """Restore whole samples or, given the survey of a sample, one tile of it."""
 
     @abstractmethod
-    def automatic(self, batch: Tensor) -> Tensor:
-        """The automatic weight of whole samples, `(B, 1, 1, ...)`."""
-
-    @abstractmethod
     def value_bytes(self, outline: Tensor, weight: float, survey: Survey | None) -> float:
         """The most memory that a call takes for each value of a batch like `outline`, whose largest weight is given.
 
@@ -61,8 +70,8 @@ class Task(ABC):
         """How far along each axis the cut edge of a tile changes the result."""
 
     @abstractmethod
-    def measure(self, piece: Tensor, automatic: bool) -> Any:
-        """What the survey needs of one piece `(C, *space)`."""
+    def measure(self, piece: Piece, automatic: bool) -> Any:
+        """What the survey needs of one piece of the one sample that this task is for."""
 
     @abstractmethod
     def conclude(self, measures: Sequence[Any], outline: Tensor) -> Survey:

@@ -1,7 +1,7 @@
 """Run a task on an array or tensor within a budget."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from torch import Tensor
 from ctv_torch.inputs import scratch
 from ctv_torch.inputs.images import ImageView
 from ctv_torch.inputs.modes import wants_gradients
-from ctv_torch.inputs.noise import BLOCK_REACH
 from ctv_torch.inputs.sizes import Memory, check_memory, memory_text
 from ctv_torch.inputs.weights import check_weight_values
-from ctv_torch.tiling.geometry import NoRoom, Region, Tile, plan, regions, selection, survey_cuts, widened
-from ctv_torch.tiling.task import Survey, Task
+from ctv_torch.tiling.geometry import NoRoom, Region, Tile, plan, regions, selection, survey_cuts
+from ctv_torch.tiling.task import Piece, Survey, Task
 
 _ALL = slice(None)
 
@@ -49,50 +48,43 @@ class Tiler:
             self._budget = math.inf
         self._sample_bytes = view.outline[0].numel() * task.value_bytes(view.outline, 0, None)
 
-    def run(self, out: Any = None, report: Callable[[float], None] = lambda share: None) -> Any:
-        """The result, like the view's pixels, and in `out` if that is given. `report` hears of each share done."""
-        view, size = self._view, self._samples_at_once()
-        if size >= self._count and out is None:
+    def run(self) -> Any:
+        """The result, like the view's pixels."""
+        view = self._view
+        if self._samples_at_once() >= self._count:
             return view.stored(self._task(view.load(), self._weight))
-        out = _empty_like(view.pixels) if out is None else out
-        for index, result in self._groups(size) if size else self._tiles():
+        out = _empty_like(view.pixels)
+        for index, result in self.results():
             _put(out, index, view.stored(result))
-            report(result.numel() / view.outline.numel())
             del result  # The next piece needs its room.
         return out
 
-    def automatic_weights(self) -> list[float]:
-        """The weight that each sample has if none is given."""
-        if self._sample_bytes <= self._budget:
-            samples = [slice(n, n + 1) for n in range(self._count)]
-            return [float(self._task.restricted(selection(x)).automatic(self._view.load((x,)))) for x in samples]
-        return [self.survey(n).weight or 0 for n in range(self._count)]
+    def results(self) -> Iterator[tuple[Region, Tensor]]:
+        """The result in pieces, as floats, each with its index in the batch."""
+        size = self._samples_at_once()
+        return self._groups(size) if size else self._tiles()
 
     def survey(self, sample: int) -> Survey:
         """Look at all of a sample, a small piece at a time."""
         if self._weight is not None and (survey := self._task.known()):
             return survey
-        none, reach = [0] * len(self._space), [BLOCK_REACH] * len(self._space)
-        pieces = (
-            widened(part, none, reach, self._space) for part in regions(survey_cuts(self._view.outline.shape[1:]))
-        )
-        loaded = (self._view.load((slice(sample, sample + 1), _ALL, *piece))[0].detach() for piece in pieces)
-        return self._task.conclude(
-            [self._task.measure(x, self._weight is None) for x in loaded], self._view.outline[:1]
-        )
+        samples, measures = slice(sample, sample + 1), []
+        task = self._task.restricted(selection(samples))
+        for region in regions(survey_cuts(self._view.outline.shape[1:])):
+            piece = Piece(self._view.load((samples, _ALL, *region)).detach(), region, self._space)
+            measures.append(task.measure(piece, self._weight is None))
+        return task.conclude(measures, self._view.outline[:1])
 
     def restore_region(self, sample: int, wanted: Region, survey: Survey) -> Iterator[tuple[Region, Tensor]]:
         """The results for the tiles that cover a region of a sample, each with its index in the batch."""
-        samples = slice(sample, sample + 1)
-        weight = None if self._weight is None else selection(samples)(self._weight)
-        if weight is None:
-            weight = self._view.outline.real.new_full([1] * self._view.outline.ndim, survey.weight or 0)
-        check_weight_values(weight)
-        for tile in self._plan(wanted, float(weight.detach().amax()), survey):
+        samples, largest = slice(sample, sample + 1), survey.weight or 0
+        if self._weight is not None:
+            check_weight_values(weight := selection(samples)(self._weight))
+            largest = float(weight.detach().amax())
+        for tile in self._plan(wanted, largest, survey):
             select = selection(samples, tile.outer)
-            result = self._task.restricted(select)(
-                self._view.load((samples, _ALL, *tile.outer)), select(weight), survey
-            )
+            local = None if self._weight is None else select(self._weight)
+            result = self._task.restricted(select)(self._view.load((samples, _ALL, *tile.outer)), local, survey)
             yield (samples, _ALL, *tile.core), result[(_ALL, _ALL, *tile.kept)]
             del result
 

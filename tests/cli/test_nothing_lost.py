@@ -73,7 +73,7 @@ def test_a_kill_while_writing_leaves_nothing_and_a_rerun_skips_the_rest(number, 
         ("denoise in.png -o out.png --device nowhere", "--device nowhere"),
         ("denoise in.png -o out.png --spatial-dims 3", "in.png: the file holds one image"),
         ("denoise in.png -o out.png --norm l212_dpc --max-memory 1K", "in.png: --max-memory is too small: the norm"),
-        ("denoise nan.npy -o out.npy", "nan.npy: image contains NaN"),
+        ("denoise inf.npy -o out.npy", "inf.npy: image contains NaN or infinite"),
         ("denoise bands.npy -o out.png", "out.png: PNG can't hold 5 channels"),
         ("deblur in.png -o out.png --kernel text.png", "text.png: the file holds no numbers"),
         ("deblur in.png -o out.png --kernel gone.txt", "gone.txt: No such file"),
@@ -89,6 +89,7 @@ def test_bad_input_gives_one_line(error_line, arguments, message):
     Path("text.png").write_text("words")
     Path("empty.png").touch()
     np.save("nan.npy", np.full((3, 4), np.nan))
+    np.save("inf.npy", np.full((3, 4), np.inf))
     np.save("bands.npy", np.arange(60.0).reshape(3, 4, 5) / 60)
     before = sorted(os.listdir())
     assert main(arguments.split(" ")) == 1

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from skimage import data
 
 import ctv_torch as ctv
 from ctv_torch.flows.velocities import PHI
@@ -91,6 +92,35 @@ def test_lengths_are_kept_and_gradients_pass(options):
         torch.testing.assert_close(result.norm(dim=0), field.norm(dim=0), atol=1e-5, rtol=0)
     assert options.get("model") == "shock" or result[1].atan2(result[0]).std() < 0.2
     assert_gradients(lambda x: ctv.flows.evolve(x, steps=2, threshold=0.1, **options), NOISY[..., :6, :7])
+
+
+@pytest.mark.parametrize("photo", [data.gravel, data.brick, data.coffee, data.astronaut])
+@pytest.mark.parametrize("level", [0.02, 0.04, 0.1])
+def test_the_default_stops_near_the_best_time(photo, level):
+    clean = photo()[100:196, 200:296] / np.float32(255)
+    noisy = clean + np.random.default_rng(0).normal(0, level, clean.shape).astype(np.float32)
+    scores = [psnr(ctv.flows.evolve(noisy, steps=steps), clean) for steps in (0, 1, 2, 4, 8, 16)]
+    assert psnr(ctv.flows.evolve(noisy), clean) > max(scores[0], max(scores) - 0.4)
+
+
+@pytest.mark.parametrize("line", [np.s_[:, 8], np.s_[20], (range(48), range(48)), (range(48), range(47, -1, -1))])
+@pytest.mark.parametrize("level", [0, 0.03])
+def test_a_line_of_one_pixel_survives(line, level):
+    image = np.full((48, 48, 3), 0.2)
+    image[line] = 0.9
+    image += np.random.default_rng(0).normal(0, level, image.shape)
+    for options in ({}, {"steps": 10}):
+        assert ctv.flows.evolve(image, **options)[line].mean() > 0.8
+
+
+@pytest.mark.parametrize("options", DIFFUSIONS, ids=str)
+def test_each_sample_stops_at_its_own_time_and_a_drawing_at_once(options):
+    drawing = torch.zeros_like(CLEAN)
+    drawing[..., 20:40, 30] = 1
+    batch = torch.cat([drawing, NOISY, photograph(64, 64, 0.02)])
+    result = ctv.flows.evolve(batch, **options)
+    assert torch.equal(result[:1], drawing)
+    torch.testing.assert_close(result[2], ctv.flows.evolve(batch[2], **options))
 
 
 def test_the_shock_filter_sharpens_without_overshoot():

@@ -14,6 +14,7 @@ from ctv_torch.norms.names import ALIASES, NORMS
 NORM_NAMES = (*NORMS, *ALIASES)
 SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _FORMATS = ("png", "jpg", "tif", "webp", "gif", "bmp", "pnm", "npy")
+_DTYPES = ("uint8", "uint16", "float32", "float64")
 
 
 def _number(kind: Callable[[str], float], allowed: Callable[[float], bool], wanted: str) -> Callable[[str], Any]:
@@ -148,7 +149,16 @@ def add_strength(parser: Any, models: str) -> None:
     add_parts(parser)
     parser.add_argument("--model", metavar="M", help=f"{models}, in place of a weight and norm")
     parser.add_argument("--sigma", metavar="S", type=non_negative, help=f"the noise level for a model, {automatic}")
+    noise = "the noise's standard deviation, in the file's own units or, below 1, with white as 1 (default: measured)"
+    parser.add_argument("--noise", metavar="S", type=non_negative, help=noise)
+    add_dtype(parser)
     add_memory(parser)
+
+
+def add_dtype(parser: Any) -> None:
+    """The output's type of number."""
+    words = f"{', '.join(_DTYPES)}: floats keep the file's units, and integers its white (default: that of the input)"
+    parser.add_argument("--dtype", metavar="T", choices=_DTYPES, help=words)
 
 
 def check_strength(options: argparse.Namespace) -> None:
@@ -158,6 +168,9 @@ def check_strength(options: argparse.Namespace) -> None:
     names = ("weight", "norm", "tol", "fidelity", "color_space", "regularizer", "term", "guide")
     if options.model is not None and any(getattr(options, name) is not None for name in names):
         raise CommandError("a model has its own weight, norm and fidelity. Pass --sigma to set its strength")
+    for name in ("weight", "sigma"):
+        if options.noise is not None and getattr(options, name) is not None:
+            raise CommandError(f"--noise is for choosing the {name}. Pass either --{name} or --noise")
     if options.term and options.weight is None:
         raise CommandError("no weight can be chosen automatically with --term. Pass --weight too")
     if options.model is not None and ((options.spatial_dims or 2) > 2 or options.spacing or options.time_spacing):

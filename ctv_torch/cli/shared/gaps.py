@@ -1,44 +1,35 @@
-"""A map's pixels without data. Smoothing must neither change their marker nor be thrown by its extreme value."""
+"""A file's gaps: NaN, and a map's no-data value."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ctv_torch.inputs import scratch
-from ctv_torch.io.limits import Limits
+from ctv_torch.inputs.images import ImageView
 from ctv_torch.io.picture import Picture
-
-_SLAB_VALUES = 1 << 22
-
-
-def filled(picture: Picture, limits: Limits) -> np.ndarray:
-    """The pixels, with the mean of the others where there is no data."""
-    if picture._extras.get("no_data") is None:
-        return picture.pixels
-    sums = [(values.sum(where=~gaps, dtype=float), gaps.size - gaps.sum()) for _, values, gaps in _slabs(picture)]
-    total, known = np.sum(sums, 0)
-    if known == picture.pixels.size:
-        return picture.pixels
-    result, mean = limits.zeros(picture.pixels.shape, picture.pixels.dtype), total / max(known, 1)
-    for index, values, gaps in _slabs(picture):
-        scratch.copy(result[index], np.where(gaps, np.array(mean).astype(values.dtype), values))
-    return result
+from ctv_torch.restore.gaps import Gaps, nearest_filled
 
 
-def reopen(result: np.ndarray, picture: Picture) -> None:
-    """Put the picture's markers back into a result."""
-    if picture._extras.get("no_data") is not None:
-        for index, values, gaps in _slabs(picture):
-            scratch.copy(result[index], np.where(gaps, values, scratch.loaded(result[index])))
+def gaps_of(picture: Picture, device: str | None) -> Gaps:
+    """What marks the gaps of the picture's samples once they are loaded. It is nothing if the picture has none."""
+    pixels, marker = picture.pixels, picture._extras.get("no_data")
+    marker, floats = None if marker is None or math.isnan(marker) else marker, pixels.dtype.kind in "fc"
+    has_nan = has_marker = False
+    with np.errstate(over="ignore"):
+        for index in scratch.slabs(pixels.shape) if floats or marker is not None else ():
+            values = scratch.loaded(pixels[index])
+            has_nan |= floats and bool(np.isnan(values).any())
+            has_marker |= marker is not None and bool((values == marker).any())
+        if not has_marker:
+            return Gaps(nan=has_nan)
+        return Gaps(None, has_nan, ImageView(np.full((1, 1), marker, pixels.dtype), None, 2, device).load().squeeze())
 
 
-def _slabs(picture: Picture) -> Iterator[tuple[tuple, np.ndarray, np.ndarray]]:
-    marker, (*pages, height, width, channels) = picture._extras["no_data"], picture.pixels.shape
-    rows = max(_SLAB_VALUES // (width * channels), 1)
-    for page in np.ndindex(*pages):
-        for top in range(0, height, rows):
-            index = (*page, slice(top, top + rows))
-            values = scratch.loaded(picture.pixels[index])
-            with np.errstate(over="ignore"):
-                yield index, values, np.isnan(values) if math.isnan(marker) else values == marker
+def around_gaps(function: Callable[[Tensor], list[Tensor]], batch: Tensor, gaps: Gaps) -> list[Tensor]:
+    """The results of a filter that knows no gaps. It sees the nearest known values there, and the gaps stay."""
+    if (found := gaps.find(batch)) is None:
+        return function(batch)
+    return [torch.where(found, batch, result) for result in function(nearest_filled(batch, found))]

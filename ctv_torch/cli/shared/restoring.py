@@ -1,21 +1,23 @@
 """Denoising or deblurring a picture of any size, with a norm or with a trained model."""
 
 import argparse
-import statistics
-from dataclasses import replace
+import copy
 from typing import Any
 
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.cli.shared import gaps, parts
+from ctv_torch.cli.shared import findings, parts
 from ctv_torch.cli.shared.files import Outcome, Work
+from ctv_torch.cli.shared.gaps import gaps_of
+from ctv_torch.cli.shared.output import Output, file_unit
 from ctv_torch.cli.shared.stacks import Stack
 from ctv_torch.cli.shared.terminal import CommandError
 from ctv_torch.inputs.images import ImageView
+from ctv_torch.io.picture import Picture
+from ctv_torch.noise.public import known_noise
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.solvers.plan import Options
-from ctv_torch.tiling.task import Task
 from ctv_torch.tiling.tiled import Tiler
 
 
@@ -24,32 +26,49 @@ def problem_of(stack: Stack, options: argparse.Namespace) -> tuple[Formulation, 
     return Formulation(**parts.arguments(stack, options)), Options(tol=options.tol or Options.tol)
 
 
-def restore(task: Task, stack: Stack, work: Work, options: argparse.Namespace) -> Outcome:
-    """Run a task on each sample. All have one strength, so that a film doesn't flicker and pages stay comparable."""
-    pixels = gaps.filled(stack.picture, work.limits)
+def restore(task: Any, stack: Stack, work: Work, options: argparse.Namespace) -> Outcome:
+    """Run a `Variational` task or an `Inference` on each sample.
+
+    All are smoothed as the median one would be, so that a film doesn't flicker and pages stay comparable.
+    """
     method, name = (options.model, "sigma") if options.model else (options.norm or "s1", "weight")
+    task, strength, noise = copy.copy(task), getattr(options, name), _noise(stack.picture, options.noise)
+    task.gaps, unit = gaps_of(stack.picture, options.device), file_unit(stack.picture)
+    output, words, facts = Output(stack, work, options.dtype, task.gaps), "", dict[str, Any]()
+    if noise is not None and options.model:
+        strength = noise
+    elif noise is not None:
+        task.noise = known_noise(noise, next(stack.views()).outline)
 
     def tiler(view: ImageView, strength: float | None) -> Tiler:
         weight = None if strength is None else view.outline.real.new_full([1] * view.outline.ndim, strength)
         return Tiler(task, view, weight, work.budget.max_memory, work.budget.working_share)
 
     with torch.no_grad():
-        if (strength := getattr(options, name)) is None:
-            chosen = [weight for view in stack.views(pixels) for weight in tiler(view, None).automatic_weights()]
-            strength = statistics.median([weight for weight in chosen if weight] or [0.0])
+        if strength is None:
+            surveys = sorted((tiler(view, None).survey(0) for view in stack.views()), key=lambda x: x.weight or 0)
+            surveys = [survey for survey in surveys if survey.weight] or surveys
+            median = surveys[(len(surveys) - 1) // 2]
+            if median.choice:
+                task.choice, strength = median.choice, float(median.choice.weighting.weight[0])
+                words, facts = findings.of_choice(median.choice, unit)
+            else:
+                strength = median.weight or 0.0
+                words, facts = findings.of_level(unit * strength)
         if strength:
             stack.warn_if_slow(work)
-        result = work.limits.zeros(pixels.shape, pixels.dtype)
-        for view, out in zip(stack.views(pixels), stack.views(result), strict=True):
-            tiler(view, strength).run(out.pixels, lambda share: work.advance(share / stack.count))
-    if pixels is not stack.picture.pixels:
-        gaps.reopen(result, stack.picture)
-    facts = {"model" if options.model else "norm": method, name: strength, **stack.grid()}
-    return Outcome(
-        [replace(stack.picture, pixels=result)],
-        f"{options.model or parts.words(options)}, {name} {strength:.3g}{stack.words()}",
-        facts,
-    )
+        for source, target in output.samples():
+            for index, result in tiler(source, None if task.choice else strength).results():
+                output.put(source, target, result, index)
+                del result  # The next piece needs its room.
+    facts = {"model" if options.model else "norm": method, name: strength, **facts, **stack.grid()}
+    words = f"{options.model or parts.words(options)}, {name} {strength:.3g}{words}{stack.words()}"
+    return Outcome([output.picture()], words, facts)
+
+
+def _noise(picture: Picture, flag: float | None) -> float | None:
+    """`--noise` with white as 1. No noise is as large as white, so from 1 on it is in the file's own units."""
+    return flag if flag is None or flag < 1 else flag / file_unit(picture)
 
 
 def load_model(name: str, device: str | None, *, deblurs: bool | None = None) -> Any:
