@@ -14,6 +14,7 @@ nav:
   - Restore arrays:
       - denoising.md
       - norms.md
+      - regularizers.md
       - inverse-problems.md
       - decomposition.md
       - flows.md
@@ -21,6 +22,8 @@ nav:
       - more-models.md
   - Build and train networks:
       - layers.md
+      - gpus.md
+      - own-parts.md
       - models.md
       - training.md
   - Use other libraries:
