@@ -15,6 +15,7 @@ nav:
       - denoising.md
       - noise.md
       - norms.md
+      - regularizers.md
       - inverse-problems.md
       - decomposition.md
       - flows.md
@@ -22,6 +23,8 @@ nav:
       - more-models.md
   - Build and train networks:
       - layers.md
+      - gpus.md
+      - own-parts.md
       - models.md
       - training.md
   - Use other libraries:

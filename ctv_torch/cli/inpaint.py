@@ -78,7 +78,6 @@ def _prepare(options: argparse.Namespace, missing: Any) -> Process:
             raise ValueError(f"the image is {needed}, but the mask {options.mask} is {given}")
         stack, gaps = Stack(picture, options), gaps_of(picture, options.device)
         output = Output(stack, work, options.dtype, gaps)
-        stack.warn_if_slow(work)
         settings = {**parts.arguments(stack, options), "tol": options.tol or 1e-3}
         masks = stack.views(np.broadcast_to(missing.astype(np.uint8), (*shape[:-1], 1)))
         for (source, target), mask in zip(output.samples(), masks, strict=True):

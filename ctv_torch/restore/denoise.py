@@ -84,7 +84,7 @@ def denoise(
             Zero runs exactly `max_iter` iterations.
         max_iter: Reaching this before `tol` gives a `ConvergenceWarning`.
         backward: "implicit" differentiates the minimiser, and "unrolled" the iterations that ran.
-        backend: "fused" for the CPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+        backend: "fused" for the CPU kernels, "triton" for the GPU's, "torch" for tensor operations, or "auto".
         max_memory: The bytes to work in, besides the image and the result, as a number or a text such as "2G". A larger
             problem is solved in overlapping tiles. None is 4 GiB, except that what can't be tiled is solved whole.
         noise: What `weight=None` takes the noise to be: a `NoiseModel`, or a standard deviation in the weight's units,

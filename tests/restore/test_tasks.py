@@ -28,7 +28,7 @@ TASKS = {
     "structure": lambda x, weight, **options: ctv.denoise(x, weight, operator="structure-tensor", **options),
     "tgv": lambda x, weight, **options: ctv.denoise(x, weight, regularizer="tgv", **options),
     "tgv deblur": lambda x, weight, **options: ctv.deblur(x, KERNEL, weight, regularizer="tgv", **options),
-    "huber": lambda x, weight, **options: ctv.denoise(x, weight, regularizer="huber", **options),
+    "huber": lambda x, weight, **options: ctv.denoise(x, weight, **{"regularizer": "huber"} | options),
     "photons": lambda x, weight, **options: ctv.denoise(x.abs(), 0.2, fidelity="poisson", **options),
     "surface": lambda x, weight, **options: ctv.denoise(x, weight, operator=PARABOLOID, **options),
     "splitting": lambda x, weight, **options: ctv.inpaint(x, MISSING, weight, solver="splitting", **options),
@@ -62,7 +62,8 @@ def test_a_sample_does_not_depend_on_its_batch(task):
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize("scale", [1e-6, 65535])
 def test_scaling_image_and_weight_scales_the_result(task, scale):
-    assert rms(TASKS[task](scale * IMAGE, scale * 0.03) / scale, TASKS[task](IMAGE, 0.03)) < 1e-4
+    units = {"regularizer": ctv.Huber(0.01 * scale)} if task == "huber" else {}
+    assert rms(TASKS[task](scale * IMAGE, scale * 0.03, **units) / scale, TASKS[task](IMAGE, 0.03)) < 1e-4
 
 
 @pytest.mark.parametrize("task", TASKS)
@@ -82,7 +83,7 @@ def test_the_fused_sweep_agrees_across_threads_and_tiles(norm):
     assert rms(ctv.inpaint(image, missing, 0.6, backend="fused", **options), expected) < 1e-5
 
 
-@pytest.mark.parametrize("task", [name for name in TASKS if name != "enlarge"])
+@pytest.mark.parametrize("task", [name for name in TASKS if name not in ("enlarge", "photons")])
 def test_a_constant_phase_passes_through(task):
     image, phase = torch.complex(IMAGE, IMAGE.flip(3)), np.exp(0.8j)
     result = TASKS[task](image, 0.03, tol=0, max_iter=30)

@@ -55,8 +55,6 @@ def restore(task: Any, stack: Stack, work: Work, options: argparse.Namespace) ->
             else:
                 strength = median.weight or 0.0
                 words, facts = findings.of_level(unit * strength)
-        if strength:
-            stack.warn_if_slow(work)
         for source, target in output.samples():
             for index, result in tiler(source, None if task.choice else strength).results():
                 output.put(source, target, result, index)
