@@ -43,7 +43,7 @@ def build(kernel, buffers, target):
     """Registers, bytes spilled, and seconds of CPU time."""
     signature = {name: "*fp32" if name in buffers else "i32" for name in kernel.arg_names}
     started = time.process_time() + sum(os.times()[2:4])
-    options = {"num_warps": launch.warps(target.backend == "hip")}
+    options = launch.build_options(target.backend == "hip")
     code = triton.compile(ASTSource(kernel, signature), target, options).asm
     seconds = time.process_time() + sum(os.times()[2:4]) - started
     if target.backend == "hip":

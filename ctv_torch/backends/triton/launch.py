@@ -33,12 +33,12 @@ def launch(name: str, variant: Variant, planes: int, space: Sequence[int], **buf
     # The interpreter computes with NumPy, which would warn about the cases that a formula doesn't choose.
     with torch.cuda.device(device) if device.type == "cuda" else np.errstate(all="ignore"):
         grid = (program_count(planes, space),)
-        kernel[grid](*[buffers[buffer] for buffer in names], *sizes, num_warps=warps(bool(torch.version.hip)))
+        kernel[grid](*[buffers[buffer] for buffer in names], *sizes, **build_options(bool(torch.version.hip)))
 
 
-def warps(amd: bool) -> int:
-    """The number that gives each pixel a thread."""
-    return BLOCK // (64 if amd else 32)
+def build_options(amd: bool) -> dict[str, int]:
+    """Each pixel has a thread. Without a limit on registers, NVIDIA's assembler spills some to fit more threads."""
+    return {"num_warps": BLOCK // 64} if amd else {"num_warps": BLOCK // 32, "maxnreg": 255}
 
 
 @functools.cache
