@@ -24,7 +24,8 @@ PARTS = {
     "background": lambda own: {"fidelity": ctv.Poisson(own)},
     "guided": lambda own: {"operator": GuidedGradient(own)},
     "terms": lambda own: {"terms": [ctv.Term(own, norm="l211")]},
-    "guided tgv": lambda own: {"operator": GuidedGradient(own), "regularizer": ctv.TGV(0.5)},
+    # A strong guide would need many more iterations to converge.
+    "guided tgv": lambda own: {"operator": GuidedGradient(own, strength=0.3), "regularizer": ctv.TGV(0.5)},
 }
 #: Parts that were in the package before layers took them.
 OTHERS = {
@@ -64,7 +65,7 @@ def test_implicit_denoiser(part):
     grid(PARTS, ["unrolled", "implicit"], quick=lambda part, how: how == "unrolled"),
 )
 def test_reconstructor(part, backward):
-    iterations = 4 if backward == "unrolled" else 400
+    iterations = 4 if backward == "unrolled" else 2000 if part == "guided tgv" else 400
     layer = ctv.nn.CTVReconstructor(
         0.05, norm="l221", iterations=iterations, backward=backward, **PARTS[part](own_tensor())
     )
