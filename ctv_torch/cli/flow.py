@@ -27,8 +27,8 @@ def register(commands: Any) -> None:
     for name, choices, words in (("--model", MODELS, ""), ("--phi", PHI, "for the model phi: ")):
         words += f"{', '.join(choices)} (default: {choices[0]})"
         parser.add_argument(name, metavar=name[2].upper(), choices=choices, default=choices[0], help=words)
-    steps = "more are smoother (default: chosen from the noise, or 10 with a shock, --threshold or --preserve-norm)"
-    parser.add_argument("--steps", metavar="N", type=flags.index, help=steps)
+    steps = "more are smoother (default: 10, whose length follows the noise)"
+    parser.add_argument("--steps", metavar="N", type=flags.index, default=10, help=steps)
     edge = "the change per pixel that counts as an edge, with white as 1 (default: chosen from the noise)"
     parser.add_argument("--threshold", metavar="T", type=flags.positive, help=edge)
     for name, words in (("--shock", "edges are sharpened"), ("--attachment", "the image pulls back")):
@@ -57,7 +57,6 @@ def _prepare(options: argparse.Namespace) -> Process:
         output = Output(Stack(picture, options, 2), work, options.dtype, gaps)
         for source, target in output.samples():
             output.put(source, target, around_gaps(lambda x: [ctv.flows.evolve(x, **settings)], source.load(), gaps)[0])
-        steps = "" if options.steps is None else f", {options.steps} steps"
-        return Outcome([output.picture()], options.model + steps, settings)
+        return Outcome([output.picture()], f"{options.model}, {options.steps} steps", settings)
 
     return process

@@ -32,6 +32,7 @@ _THRESHOLDS = {
 _PHI_THRESHOLDS = {"total-variation": 0.8, "perona-malik": 2.0, "geman-mcclure": 2.1, "green": 0.7, "hebert-leahy": 1.5}
 #: An image without noise is treated as if it had this much, relative to its range.
 _LEAST_NOISE = 0.01
+#: By default, this many steps share the best stopping time.
 _USUAL_STEPS = 10
 #: The stopping time is found on this many pixels.
 _TRIAL_PIXELS = 1 << 16
@@ -42,7 +43,7 @@ def evolve(
     image: ImageT,
     model: str = "tschumperle-deriche",
     *,
-    steps: int | None = None,
+    steps: int = 10,
     time_step: float | None = None,
     threshold: float | None = None,
     phi: str = "hebert-leahy",
@@ -58,10 +59,10 @@ def evolve(
     Args:
         model: The diffusion: "tschumperle-deriche", "sapiro-ringach", "blomgren-chan", "beltrami" or "phi". With
             "shock" there is none, and the shock filter's strength is one unless `shock` says otherwise.
-        steps: How many time steps are taken. More are smoother. By default, each sample stops where its estimated
-            error is least, so an image without noise is left alone. With a shock filter, a `threshold`, a
-            `time_step` or `preserve_norm`, the default is 10.
-        time_step: By default, 0.8 of the largest that is stable.
+        steps: How many time steps are taken. More are smoother.
+        time_step: By default, the first 10 steps end where each sample's estimated error is least, so they leave an
+            image without noise alone. They are taken in stable parts. Later steps, and all with a shock filter, a
+            `threshold` or `preserve_norm`, are 0.8 of the largest that is stable.
         threshold: The change per pixel from which something counts as an edge. By default, it follows each sample's
             noise, so the flow is the same at any intensity scale. In "tschumperle-deriche" it also falls as the
             noise is removed.
@@ -73,8 +74,8 @@ def evolve(
     given = real_image(image, channel_axis)
     model, phi = check_choice("model", model, _THRESHOLDS), check_choice("phi", phi, velocities.PHI)
     attachment, shock = check_number("attachment", attachment), check_number("shock", shock) or float(model == "shock")
-    if steps is not None or threshold is not None or time_step is not None or shock or preserve_norm:
-        steps = _USUAL_STEPS if steps is None else check_count("steps", steps)
+    steps = check_count("steps", steps)
+    finds_time = time_step is None and not shock and not preserve_norm
     limit = 1 / (4 * (model != "shock") + 2 * shock + attachment)
     time_step = 0.8 * limit if time_step is None else check_number("time_step", time_step, positive=True)
     if time_step > limit:
@@ -84,7 +85,7 @@ def evolve(
     flow = _Flow(model, phi, time_step, shock, attachment, preserve_norm, follows_noise=threshold is None)
     batch = given.batch.contiguous()
     if threshold is None:
-        units, counts = _from_noise(excerpt_of(batch.detach()), batch.shape[2:], flow, steps)
+        units, counts = _from_noise(excerpt_of(batch.detach()), batch.shape[2:], flow, steps, finds_time)
     else:
         units, counts = np.array([check_number("threshold", threshold, positive=True)]), np.array([steps])
     scale = batch.new_tensor(units).reshape(-1, 1, 1, 1)
@@ -132,7 +133,9 @@ class _Flow(NamedTuple):
 
 
 @reads_values
-def _from_noise(sample: Tensor, space: Sequence[int], flow: _Flow, steps: int | None) -> tuple[np.ndarray, np.ndarray]:
+def _from_noise(
+    sample: Tensor, space: Sequence[int], flow: _Flow, steps: int, finds_time: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's threshold and number of steps, `(B,)`, from the excerpt of images of the shape `space`."""
     excerpt = Excerpt(sample, space)
     noise, spread = fit(excerpt), (excerpt.unit * excerpt.varies).max(1)
@@ -140,9 +143,10 @@ def _from_noise(sample: Tensor, space: Sequence[int], flow: _Flow, steps: int | 
     units = level * (_PHI_THRESHOLDS[flow.phi] if flow.model == "phi" else _THRESHOLDS[flow.model])
     if flow.model == "tschumperle-deriche":  # Its edge strength sums the noise of all the channels.
         units *= sample.shape[1] ** 0.5
-    if steps is not None:
+    if not finds_time:
         return units, np.array([steps])
     trial = excerpt_of(sample, excerpt_indices(sample.shape[1], sample.shape[2:], _TRIAL_PIXELS))
     probe = Probe.of(trial / trial.new_tensor(units).reshape(-1, 1, 1, 1), noise.in_units(units[:, None]))
     start = probe.inputs()
-    return units, best_steps(probe, lambda current, number: flow.step(current, start, number)).cpu().numpy()
+    best = best_steps(probe, lambda current, number: flow.step(current, start, number)).cpu().numpy()
+    return units, best * min(steps / _USUAL_STEPS, 1) + max(steps - _USUAL_STEPS, 0)

@@ -77,10 +77,10 @@ def test_pages_are_a_volume_if_they_are_depth(axes, flags, options):
     equal(tifffile.imread("b.tif"), ctv.denoise(stack, 0.1, channel_axis=None, **options))
 
 
-def test_a_slow_default_is_announced(error_line):
+def test_the_default_norm_takes_a_volume_with_channels_without_a_note(capfd):
     np.save("a.npy", random_pixels(3, 4, 5, 2))
     run("denoise a.npy -o b.npy --weight 0.01 --spatial-dims 3")
-    assert "--norm l221" in error_line()
+    assert not capfd.readouterr().err
 
 
 @pytest.mark.parametrize("marker", [-9999, np.nan])

@@ -99,7 +99,7 @@ def test_lengths_are_kept_and_gradients_pass(options):
 def test_the_default_stops_near_the_best_time(photo, level):
     clean = photo()[100:196, 200:296] / np.float32(255)
     noisy = clean + np.random.default_rng(0).normal(0, level, clean.shape).astype(np.float32)
-    scores = [psnr(ctv.flows.evolve(noisy, steps=steps), clean) for steps in (0, 1, 2, 4, 8, 16)]
+    scores = [psnr(ctv.flows.evolve(noisy, steps=steps, time_step=0.2), clean) for steps in (0, 1, 2, 4, 8, 16)]
     assert psnr(ctv.flows.evolve(noisy), clean) > max(scores[0], max(scores) - 0.4)
 
 
@@ -109,7 +109,7 @@ def test_a_line_of_one_pixel_survives(line, level):
     image = np.full((48, 48, 3), 0.2)
     image[line] = 0.9
     image += np.random.default_rng(0).normal(0, level, image.shape)
-    for options in ({}, {"steps": 10}):
+    for options in ({}, {"time_step": 0.2}):
         assert ctv.flows.evolve(image, **options)[line].mean() > 0.8
 
 
@@ -120,6 +120,7 @@ def test_each_sample_stops_at_its_own_time_and_a_drawing_at_once(options):
     batch = torch.cat([drawing, NOISY, photograph(64, 64, 0.02)])
     result = ctv.flows.evolve(batch, **options)
     assert torch.equal(result[:1], drawing)
+    assert not torch.equal(ctv.flows.evolve(CLEAN, **options | {"steps": 12}), ctv.flows.evolve(CLEAN, **options))
     torch.testing.assert_close(result[2], ctv.flows.evolve(batch[2], **options))
 
 
