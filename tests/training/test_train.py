@@ -191,7 +191,7 @@ def test_a_config_from_windows_loads(encoding, capfd):
         (CONFIG, ["--data.floder=x"], "floder"),
         (CONFIG, ["--model.settings.depth=3"], "'depth'"),
         (CONFIG, ["--trainer.accelerator=abacus"], "abacus"),
-        (CONFIG, ["--config=huge"], "The shipped ones are ctvnet"),
+        (CONFIG, ["--config=huge"], "The shipped ones are chambolle, ctvnet"),
         (CONFIG, ["-o", "tiny.yaml"], "tiny.yaml"),
         (CONFIG + "  max_stpes: 3\n", [], "max_stpes"),
         (CONFIG + "colour: red\n", [], "colour"),
