@@ -20,7 +20,7 @@ def tgv_speed(data):
     """deepinv's TGV differs from ours at the borders and in its second term, so each has its own minimiser."""
     from deepinv.models import TGVDenoiser
 
-    noisy = as_batch(with_noise(kodak(data, 23), 25))
+    noisy = as_batch(with_noise(centre(kodak(data, 23), SIDE), 25))
     # Its `ths` stands for the weight `ths / 10`, with a ratio of 1.5 and channelwise norms.
     problem = ctv.Problem(noisy, 0.1, norm="channelwise", regularizer=ctv.TGV(1.5, norm="channelwise"))
     exact = ctv.solve(problem, tol=0, max_iter=3000).image
