@@ -46,8 +46,9 @@ def run(options: argparse.Namespace, report: Report) -> None:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     machine = f"ctv {ctv.__version__}, PyTorch {torch.__version__}, {platform.system()}, {device} ({name})"
     shape = (options.batch, 3, options.size, options.size)
-    report.say(f"{machine}, {torch.get_num_threads()} threads, images {shape}\n")
-    report.say(_row(*_COLUMNS) + "\n" + _row(*["-" * len(column) for column in _COLUMNS]))
+    title = f"{machine}, {torch.get_num_threads()} threads, images {shape}"
+    for line in (title, "", _row(*_COLUMNS), _row(*["-" * len(column) for column in _COLUMNS])):
+        report.say(line)
     image = torch.rand(shape, generator=torch.Generator().manual_seed(0)).to(device).requires_grad_()
     for norm, backend in itertools.product(options.norms or _NORMS, reversed(BACKENDS)):
         facts = {"machine": machine, "norm": norm, "backend": backend.name}

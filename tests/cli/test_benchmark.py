@@ -22,4 +22,5 @@ def test_a_back_end_that_disagrees_fails_the_command(capfd, monkeypatch):
     assert main([*SMALL, "--norms", "l221"]) == 1
     printed = capfd.readouterr()
     assert "WRONG" in printed.out
+    assert printed.out.splitlines()[2].startswith("| Norm ")
     assert "the fused back end disagrees on norm l221" in printed.err
