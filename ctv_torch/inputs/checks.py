@@ -91,7 +91,8 @@ def check_batch(name: str, value: object, spatial_dims: int, leading: tuple[str,
 
 def broadcasts(shape: Sequence[int], full: Sequence[int]) -> bool:
     """Whether `shape` broadcasts to `full`. Under `torch.compile`, `in` takes a symbolic size to equal no number."""
-    pairs = zip(shape[::-1], full[::-1], strict=False)
+    # The compiler of PyTorch 2.9 can't zip sequences of different lengths, even without `strict`.
+    pairs = zip(shape[::-1][: len(full)], full[::-1][: len(shape)], strict=True)
     return len(shape) <= len(full) and all([size == 1 or size == wanted for size, wanted in pairs])
 
 
