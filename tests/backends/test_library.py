@@ -66,3 +66,11 @@ def test_a_child_that_was_forked_before_the_first_fused_call(imported):
         print(os.waitpid(child, 0)[1])
     """
     assert run_python(code) == "0"
+
+
+def test_a_function_can_be_named_with_its_module():
+    from ctv_torch.backends.cpu import library
+
+    assert library.kernel_address("sweeps.exchange")
+    with pytest.raises(AttributeError, match="no_such_kernel"):
+        library.kernel_address("sweeps.no_such_kernel")

@@ -1,31 +1,25 @@
 """Compile kernels and row functions to object code that stands alone, so that loading it needs no compiler."""
 
+import importlib
 from collections.abc import Callable
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 
-from ctv_torch.backends.cpu import adjoint_rows, rows, transfer_rows
 from ctv_torch.backends.cpu.cells import Row
 from ctv_torch.backends.cpu.host import target_machine
 from ctv_torch.backends.cpu.variant import Variant
 
-_ROWS: dict[str, Callable[..., None]] = {
-    "load": transfer_rows.load,
-    "store": transfer_rows.store,
-    "iterate": rows.iterate,
-    "iterate_prox": rows.iterate_prox,
-    "measure_gap": rows.measure_gap,
-    "reverse": adjoint_rows.reverse,
-    "iterate_linearised": adjoint_rows.iterate_linearised,
-    "finish_linearised": adjoint_rows.finish_linearised,
-}
+#: The modules of the row functions that go by their bare names, unless that is `rows`.
+_ROW_MODULES = dict.fromkeys(("load", "store"), "transfer_rows") | dict.fromkeys(
+    ("reverse", "iterate_linearised", "finish_linearised"), "adjoint_rows"
+)
 
 
 def row_module(symbol: str, name: str, variant: Variant, adjoint: bool, *options: object) -> llvm.ModuleRef:
     """The row function `name` for `variant`, as an optimised module that defines `symbol`."""
     module = ir.Module()
-    _ROWS[name](Row(module, symbol, variant, adjoint), *options)
+    _named(name, _ROW_MODULES.get(name, "rows"))(Row(module, symbol, variant, adjoint), *options)
     return _optimised(llvm.parse_assembly(str(module)))
 
 
@@ -35,7 +29,7 @@ def kernel_module(symbol: str, name: str) -> llvm.ModuleRef:
 
     from ctv_torch.backends.cpu import sweeps
 
-    compiled = numba.cfunc("void(int64)", **sweeps.OPTIONS)(getattr(sweeps, name))
+    compiled = numba.cfunc("void(int64)", **sweeps.OPTIONS)(_named(name, "sweeps"))
     module = llvm.parse_assembly(compiled.inspect_llvm())
     for value in (*module.functions, *module.global_variables):
         if value.name == compiled.native_name:
@@ -52,6 +46,12 @@ def kernel_module(symbol: str, name: str) -> llvm.ModuleRef:
 def object_code(module: llvm.ModuleRef) -> bytes:
     """The machine code of `module`, as an object file."""
     return target_machine().emit_object(module)
+
+
+def _named(name: str, default_module: str) -> Callable[..., None]:
+    """The function "module.function" of this folder, or "function" of the default module."""
+    module, _, function = name.rpartition(".")
+    return getattr(importlib.import_module(f"{__package__}.{module or default_module}"), function)
 
 
 def _optimised(module: llvm.ModuleRef) -> llvm.ModuleRef:

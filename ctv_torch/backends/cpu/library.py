@@ -29,14 +29,17 @@ if hasattr(os, "register_at_fork"):  # A child must not inherit a compilation th
 
 @functools.cache
 def kernel_address(name: str) -> int:
-    """The address of a kernel of `sweeps`."""
+    """The address of a Numba kernel: "module.function" of this folder, or "function" of `sweeps`."""
     with _lock:
         return _address("kernel_module", name)
 
 
 @functools.cache
 def row_address(name: str, variant: Variant, adjoint: bool, *options: object) -> int:
-    """The address of a row function. `adjoint` says which cell it works on, and `options` are its arguments."""
+    """The address of a row function, such as "iterate" or "module.function" of this folder.
+
+    `adjoint` says which cell it works on, and `options` are its arguments.
+    """
     with _lock:
         return _address("row_module", name, variant, adjoint, *options)
 
@@ -44,7 +47,7 @@ def row_address(name: str, variant: Variant, adjoint: bool, *options: object) ->
 @functools.cache
 def _address(builder: str, name: str, *key: object) -> int:
     description = re.sub(r" at 0x\w+", "", repr(key))  # A formula is known by its qualified name.
-    symbol = f"ctv_{name}_{hashlib.sha256(description.encode()).hexdigest()[:24]}"
+    symbol = f"ctv_{name.replace('.', '_')}_{hashlib.sha256(description.encode()).hexdigest()[:24]}"
     path = _folder() / symbol
     code = _read(path)
     if code is None:
