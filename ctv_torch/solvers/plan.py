@@ -1,5 +1,6 @@
 """The one place that picks a method, a back end and a way to differentiate, from what the parts declare."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
+from ctv_torch.backends.cpu.signals import ExactKernels, TautString
 from ctv_torch.backends.recurrence import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
 from ctv_torch.backends.triton.backend import TritonKernels
@@ -23,6 +25,8 @@ from ctv_torch.problem.energy import Energy
 TENSOR_OPERATIONS = TensorOperations()
 #: Fastest first. The last one takes every problem.
 BACKENDS: tuple[Backend, ...] = (CpuKernels(), TritonKernels(), TENSOR_OPERATIONS)
+#: The part of the fused back end that solves scalar signals.
+EXACT_KERNELS = ExactKernels()
 BACKEND_NAMES = ("auto", *[backend.name for backend in BACKENDS])
 BACKWARDS = ("implicit", "unrolled")
 MAX_ITER = 20_000
@@ -79,9 +83,14 @@ class Choice(NamedTuple):
     reasons: tuple[str, ...] = ()
 
 
-def choose(energy: Energy, solver: str, backend: str) -> Choice:
-    """The fastest way to solve to a tolerance."""
+def choose(energy: Energy, solver: str, backend: str, *, iterates: bool = False) -> Choice:
+    """The fastest way to solve to a tolerance. `iterates` says that a number of iterations was asked for instead."""
     method, reasons = choose_method(energy, solver)
+    if solver in TautString.solvers and not iterates and _is_signal(energy):
+        obstacle = EXACT_KERNELS.refusal(energy) or EXACT_KERNELS.failure(energy)
+        if not obstacle and backend in ("auto", EXACT_KERNELS.name):
+            return Choice(TautString, EXACT_KERNELS)
+        reasons = [f"The method {TautString.name} {obstacle or 'runs only on the fused back end'}.", *reasons]
     return _with_backend(energy, method, reasons, backend, in_layer=False)
 
 
@@ -122,6 +131,14 @@ def choose_for_norms(norms: list[Norm], like: Tensor, name: str) -> Backend:
         if not refusal and not needs_plain_operations():
             return backend
     return BACKENDS[-1]
+
+
+def _is_signal(energy: Energy) -> bool:
+    """Whether differences are taken along one axis only."""
+    stencil, space = energy.operators[0]._stencil, energy.image.shape[2:]
+    if stencil is None:
+        return False
+    return sum([size > 1 and step < math.inf for size, step in zip(space, stencil.spacing, strict=True)]) == 1
 
 
 def _with_backend(

@@ -15,18 +15,27 @@ _BYTES, _INT32 = ir.IntType(8).as_pointer(), ir.IntType(32)
 _FLUSH_TO_ZERO = 0x8040
 
 
-def _record_at(dtype: Any) -> Callable[[int], Any]:
+def _as_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+
+def record_at(dtype: Any) -> Callable[[int], Any]:
+    """A function with which a kernel reads the record of this NumPy dtype at an address."""
+
     @intrinsic
-    def record_at(_: Any, address: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+    def record(_: Any, address: Any) -> Any:
+        return from_dtype(dtype)(types.int64), _as_pointer
 
-        return from_dtype(dtype)(types.int64), emit
-
-    return record_at
+    return record
 
 
-job_at, plane_at, stage_at = map(_record_at, (records.JOB, records.PLANE, records.STAGE))
+job_at, plane_at, stage_at = map(record_at, (records.JOB, records.PLANE, records.STAGE))
+
+
+@intrinsic
+def values_at(_: Any, address: Any, like: Any) -> Any:
+    """An array without bounds, of numbers that have the type of `like`."""
+    return types.CPointer(like)(types.int64, like), _as_pointer
 
 
 def _operation(result: Any, count: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -23,6 +23,14 @@ Team = Callable[[int, int, int, int], None]
 _FORKED_WITHOUT_EXEC = 0x40
 
 
+def run(kernel: int, job: int, parallel: bool) -> None:
+    """Call the kernel with the address of a job: on this thread, or on up to `torch.get_num_threads()` at once."""
+    if parallel and torch.get_num_threads() > 1:
+        team(os.getpid())(kernel, job, torch.get_num_threads(), 0)
+    else:
+        Kernel(kernel)(job)
+
+
 @functools.cache
 def team(process: int) -> Team:
     """The threads for the process with this id."""

@@ -1,0 +1,155 @@
+"""The Numba kernels that denoise scalar signals exactly, in linear time.
+
+The running sum of the minimiser is the shortest path through a tube around that of the data, whose half-width at each
+sample is the weight there. The path is straight between *knots*, at which it touches the tube, so the minimiser is
+constant between them. The path's height above the tube's centre is the *flux*: the dual variable over the spacing.
+
+Two methods find the knots. `_scan` is Condat's: from the last knot, narrow the range of slopes that stay in the tube
+until it is empty. It needs no memory and few branches, but returns to each new knot, which on a smooth signal takes
+quadratic time. So once it has spent its share of steps, `_funnel` takes over. That keeps the shortest paths to both
+walls of the tube, and adds and removes each sample at most once.
+
+The tube closes where the weight is zero, and at the last sample. All sums are in double precision.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from ctv_torch.backends.cpu.intrinsics import claim, record_at, values_at
+from ctv_torch.backends.cpu.signals import SIGNALS
+from ctv_torch.backends.cpu.sweeps import OPTIONS
+
+_helper = njit(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
+_job_at = record_at(SIGNALS)
+#: A sample costs the funnel about as much as this many steps of the scan.
+_STEPS_PER_SAMPLE = 8
+#: A wider tube is as good as none, and this one keeps products with positions finite.
+_WIDEST = 1e290
+
+
+@_helper
+def _half_width(signal: Any, k: int) -> float:
+    _, weights, _, _, last, weight_stride, _, inverse_spacing, _ = signal
+    return min(weights[k * weight_stride] * inverse_spacing, _WIDEST) if k < last else 0.0
+
+
+@_helper
+def _write_piece(signal: Any, first: int, final: int, flux: float, value: float, side: float) -> None:
+    """Write a constant piece that `flux` enters. Only at its knot, on the wall `side`, does the dual reach the weight."""
+    data, weights, image, dual, last, weight_stride, spacing, _, inside = signal
+    for k in range(first, final):
+        flux += value - data[k]
+        limit = inside * weights[k * weight_stride]
+        image[k], dual[k] = value, max(min(flux * spacing, limit), -limit)
+    image[final], dual[final] = value, side * weights[final * weight_stride] if final < last else 0.0
+
+
+@_helper
+def _scan(signal: Any) -> tuple[int, float]:
+    """Return the first sample that is left to do, and the flux into it."""
+    data, last = signal[0], signal[4]
+    first, flux, steps = 0, 0.0, 0
+    while first <= last and steps <= _STEPS_PER_SAMPLE * first + last:
+        # Sums relative to the first value return a constant exactly, and lose no digits to an offset.
+        base, total, count = np.float64(data[first]), 0.0, 1.0
+        width = _half_width(signal, first)
+        low, high, at_low, at_high, k = -width - flux, width - flux, first, first, first
+        while width > 0:
+            k, count = k + 1, count + 1
+            total, width, inverse = total + (data[k] - base), _half_width(signal, k), 1 / count
+            floor, ceiling = (total - (width + flux)) * inverse, (total + (width - flux)) * inverse
+            if floor > high:
+                final, slope, side = at_high, high, 1.0
+                break
+            if ceiling < low:
+                final, slope, side = at_low, low, -1.0
+                break
+            at_low, at_high = k if floor >= low else at_low, k if ceiling <= high else at_high
+            low, high = max(floor, low), min(ceiling, high)
+        else:
+            final, slope, side = k, low, 0.0
+        _write_piece(signal, first, final, flux, base + slope, side)
+        first, flux, steps = final + 1, side * _half_width(signal, final), steps + k - first + 1
+    return first, flux
+
+
+@_helper
+def _close_piece(signal: Any, before: float, end: float, flux: float, side: float) -> float:
+    """Write the piece after the position `before` and up to `end`, and return the flux out of it."""
+    data, first, final = signal[0], int(before) + 1, int(end)
+    base, total, leaving = np.float64(data[first]), 0.0, side * _half_width(signal, final)
+    for k in range(first + 1, final + 1):
+        total += data[k] - base
+    _write_piece(signal, first, final, flux, base + (total + (leaving - flux)) / (end - before), side)
+    return leaving
+
+
+@_helper
+def _turn(path: Any, at: int, x: float, y: float) -> float:
+    """Positive if the point (x, y) lies to the left of the line from the path's point `at` to the next."""
+    return (y - path[at + 1]) * (path[at + 2] - path[at]) - (path[at + 3] - path[at + 1]) * (x - path[at])
+
+
+@_helper
+def _funnel(signal: Any, first: int, flux: float, path: Any) -> None:
+    """Finish the signal from `first` on.
+
+    `path` holds points (position, height) in a double-ended queue. The last knot is at `apex`. The shortest path from
+    there to the upper wall follows it, up to `upper`, and the one to the lower wall goes before it, down to `lower`.
+    """
+    data, last = signal[0], signal[4]
+    while first <= last:
+        apex = upper = lower = 2 * (last + 1)
+        path[apex], path[apex + 1] = first - 1, flux
+        base, total, width = np.float64(data[first]), 0.0, 1.0
+        while width > 0:
+            total, width, x = total + (data[first] - base), _half_width(signal, first), np.float64(first)
+            while upper > apex and _turn(path, upper - 2, x, total + width) <= 0:
+                upper -= 2
+            while upper == apex > lower and _turn(path, apex - 2, x, total + width) > 0:
+                flux = _close_piece(signal, path[apex], path[apex - 2], flux, -1.0)
+                apex = upper = apex - 2
+            upper += 2
+            path[upper], path[upper + 1], first = x, total + width, first + 1
+            if width > 0:
+                while lower < apex and _turn(path, lower, x, total - width) <= 0:
+                    lower += 2
+                while lower == apex < upper - 2 and _turn(path, apex, x, total - width) > 0:
+                    flux = _close_piece(signal, path[apex], path[apex + 2], flux, 1.0)
+                    apex = lower = apex + 2
+                lower -= 2
+                path[lower], path[lower + 1] = x, total - width
+        for at in range(apex, upper, 2):
+            flux = _close_piece(signal, path[at], path[at + 2], flux, 1.0)
+
+
+@_helper
+def _solve(address: int, below_one: Any, itemsize: int) -> None:
+    """Every thread claims room for a path, and then signals until none is left. `below_one` has the data's type."""
+    job = _job_at(address)
+    path = values_at(job.paths + claim((address + 8,)) * job.path_bytes, 0.0)
+    constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one)
+    while True:
+        begin = claim((address,)) * job.signals_per_task
+        if begin >= job.signals:
+            break
+        for number in range(begin, min(begin + job.signals_per_task, job.signals)):
+            start = number * job.length * itemsize
+            row = number // job.signals_per_weight * (job.length if job.weight_stride else 1) * itemsize
+            inputs = values_at(job.data + start, below_one), values_at(job.weights + row, below_one)
+            outputs = values_at(job.image + start, below_one), values_at(job.dual + start, below_one)
+            signal = inputs + outputs + constants
+            first, flux = _scan(signal)
+            _funnel(signal, first, flux, path)
+
+
+def solve_singles(address: int) -> None:
+    """The kernel for float32."""
+    _solve(address, np.float32(1 - 2.0**-23), 4)
+
+
+def solve_doubles(address: int) -> None:
+    """The kernel for float64."""
+    _solve(address, np.float64(1 - 2.0**-52), 8)
