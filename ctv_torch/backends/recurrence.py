@@ -129,7 +129,13 @@ class KernelBackend(Backend):
 
     def differentiates(self, kind: type[Method], energy: Energy) -> bool:
         plain = len(energy.operators) == 1 and is_gradient(energy.operators[0]._stencil)
-        return plain and energy.bounds is None and energy.is_plain_denoising and not kind.period
+        return (
+            plain
+            and not energy.image.is_complex()
+            and energy.bounds is None
+            and energy.is_plain_denoising
+            and not kind.period
+        )
 
     def unrolled_gradients(
         self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool

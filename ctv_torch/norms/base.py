@@ -28,6 +28,8 @@ class Norm(Part):
 
     #: The per-pixel formulas, from which kernels are made. Only the norms in the table have them.
     _formulas: PixelNorm | None = None
+    #: If it is the Euclidean length of the channels' total variations: the formulas of one channel's.
+    _channel_formulas: PixelNorm | None = None
     #: Whether it is a sum over the channels.
     _separable = False
     #: A method that a subclass has changed, though solvers don't call it.

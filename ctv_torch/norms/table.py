@@ -25,6 +25,8 @@ def _build(name: str) -> Norm:
 NORM_TABLE = {name: _build(name) for name in NORMS}
 for _name, _formulas in PIXEL_NORMS.items():
     NORM_TABLE[_name]._formulas = _formulas
+for _name, _of_channel in (("l112_dpc", "l111"), ("l212_dpc", "l211_dcp")):
+    NORM_TABLE[_name]._channel_formulas = PIXEL_NORMS[_of_channel]
 NORM_TABLE.update({alias: NORM_TABLE[name] for alias, name in ALIASES.items()})
 
 

@@ -24,12 +24,19 @@ class Entry(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """A map that is the same at every pixel. Differences are divided by `spacing`."""
+    """A map of each pixel's neighbours: `color`, `entries`, `matrices` and `kept`, in that order.
+
+    Differences are divided by `spacing`.
+    """
 
     entries: tuple[Entry, ...]
     spacing: tuple[float, ...]
-    #: A matrix that mixes the channels, or nothing.
-    color: tuple[tuple[float, ...], ...] = ()
+    #: A matrix `(C, C)` that mixes the channels.
+    color: Tensor | None = None
+    #: A symmetric matrix for each pixel that mixes the entries, `(B or 1, entries, entries, *space)`.
+    matrices: Tensor | None = None
+    #: One or zero, as a factor on each value of the result.
+    kept: Tensor | None = None
 
 
 class Operator(Part):
@@ -41,7 +48,7 @@ class Operator(Part):
     _definition = ("__call__", "adjoint")
     _claims = (
         *("_stencil", "_gradient_bound", "_factors", "_orthonormal", "_missing", "_models_data", "_adapts", "_reach"),
-        *("_prepared", "_restricted", "_with_tensors"),
+        *("_pixel_matrices", "_prepared", "_restricted", "_with_tensors"),
     )
 
     #: Whether the rows are orthonormal or zero, so that denoising has a closed form.
@@ -72,6 +79,11 @@ class Operator(Part):
     @property
     def _stencil(self) -> Stencil | None:
         """The same map, in the form that kernels are made from."""
+        return None
+
+    @property
+    def _pixel_matrices(self) -> Tensor | None:
+        """If the map only multiplies each pixel's Jacobian by a symmetric matrix: a stencil's `matrices`."""
         return None
 
     @property

@@ -11,6 +11,7 @@ _BRIGHTNESS = 0.4
 OPPONENT = ((_BRIGHTNESS / 3**0.5,) * 3, (1 / 2**0.5, 0.0, -1 / 2**0.5), (1 / 6**0.5, -2 / 6**0.5, 1 / 6**0.5))
 #: A factor on the weight, which gives it about the strength that it has in RGB.
 OPPONENT_GAIN = 1.6
+_OPPONENT_MATRIX = torch.tensor(OPPONENT, dtype=torch.float64, device="cpu")
 
 
 class ColorMixed(Wrapper):
@@ -28,6 +29,10 @@ class ColorMixed(Wrapper):
 
     def around(self, operator: Operator) -> Operator:
         return ColorMixed(operator, self.matrix)
+
+    @property
+    def _stencil(self) -> Stencil | None:
+        return _mixed_stencil(self, self.matrix)
 
     @property
     def _factors(self) -> tuple[Operator, Operator | None] | None:
@@ -71,12 +76,18 @@ class Opponent(Wrapper):
 
     @property
     def _stencil(self) -> Stencil | None:
-        stencil = self.operator._stencil
-        return None if stencil is None else Stencil(stencil.entries, stencil.spacing, OPPONENT)
+        return _mixed_stencil(self, _OPPONENT_MATRIX)
 
     @property
     def _factors(self) -> tuple[Operator, Operator | None] | None:
         return _mixed_factors(self)
+
+
+def _mixed_stencil(mixed: Wrapper, matrix: Tensor) -> Stencil | None:
+    stencil = mixed.operator._stencil
+    if stencil is None or stencil.color is not None:
+        return None
+    return Stencil(stencil.entries, stencil.spacing, matrix, stencil.matrices, stencil.kept)
 
 
 def _mixed_factors(mixed: Wrapper) -> tuple[Operator, Operator | None] | None:

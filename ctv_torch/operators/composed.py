@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctv_torch.operators.base import Operator, Wrapper
+from ctv_torch.operators.base import Operator, Stencil, Wrapper
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.parts import Selection
 
@@ -26,6 +26,10 @@ class Composed(Wrapper):
 
     def around(self, operator: Operator) -> Operator:
         return Composed(operator, self.first)
+
+    @property
+    def _stencil(self) -> Stencil | None:
+        return _steered(self.first, self.operator)
 
     @property
     def norm_bound(self) -> float | Tensor:
@@ -76,6 +80,10 @@ class _Assembled(AfterGradient):
     def _outer(self) -> Operator:
         return self._map
 
+    @property
+    def _stencil(self) -> Stencil | None:
+        return _steered(self._gradient, self._map)
+
     def _restricted(self, select: Selection) -> Operator:
         return _Assembled(self._gradient, self._map._restricted(select))
 
@@ -110,6 +118,10 @@ class PixelMatrices(Operator):
     def norm_bound(self) -> float:
         return self._gain
 
+    @property
+    def _pixel_matrices(self) -> Tensor:
+        return self._matrices
+
     def _prepared(self, image: Tensor) -> Operator:
         self._check(image.shape[2:])
         return self._with_tensors(self._matrices.to(image.real.dtype).to(image.device).contiguous())
@@ -126,6 +138,13 @@ class PixelMatrices(Operator):
     def _check(self, space: Any) -> None:
         if space != self._matrices.shape[3:]:
             raise ValueError(f"{self._source} has size {tuple(self._matrices.shape[3:])}, not {tuple(space)}.")
+
+
+def _steered(first: Operator, second: Operator) -> Stencil | None:
+    stencil, matrices = first._stencil, second._pixel_matrices
+    if stencil is None or matrices is None or stencil.matrices is not None or stencil.kept is not None:
+        return None
+    return Stencil(stencil.entries, stencil.spacing, stencil.color, matrices)
 
 
 class Lifted(Wrapper):

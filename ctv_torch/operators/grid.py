@@ -77,9 +77,11 @@ class Gradient(Operator):
             )
 
 
-def is_gradient(stencil: Stencil | None) -> bool:
-    """Whether a stencil is the plain gradient."""
-    return stencil is not None and not stencil.color and stencil.entries == _ENTRIES[len(stencil.spacing)]
+def is_gradient(stencil: Stencil | None, *, mixed: bool = False) -> bool:
+    """Whether a stencil is the plain gradient or, with `mixed`, that of an image whose channels may be mixed."""
+    if stencil is None or stencil.matrices is not None or stencil.kept is not None:
+        return False
+    return (mixed or stencil.color is None) and stencil.entries == _ENTRIES[len(stencil.spacing)]
 
 
 def gradient_norm(spacing: tuple[float, ...]) -> float:

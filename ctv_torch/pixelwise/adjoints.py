@@ -40,7 +40,7 @@ class ProxAt(NamedTuple):
     def _tangent(self, point: Jacobian, step: Value, weight_tangent: Value | None = None) -> Jacobian:
         weight = self.weight.at_least(self.weight.target.epsilon**1.5).with_tangent(weight_tangent)
         dual = self.function.conjugate_prox(self.norm, point, step, weight, self.parameter)
-        return dual.map(lambda d: d.map(Value.derivative))
+        return dual.map(lambda d: d.map(lambda value: value.derivative()))
 
 
 def through_semi_implicit(
@@ -48,11 +48,11 @@ def through_semi_implicit(
 ) -> tuple[Jacobian, Jacobian, Value]:
     """Pull back through `projections.semi_implicit`, to the point, the ascent and the weight."""
     assert norm.group_sums
-    squares = norm.group_sums(ascent.map(lambda d: d * d))
+    squares = norm.group_sums(ascent.map(lambda d: d.squared()))
     inverse_lengths = squares.map(lambda square: square.map(Value.inverse_root))
     lengths = point.over(lambda c: squares[c] * inverse_lengths[c])
     inverse = lengths.map(lambda length: (length + weight).map(lambda total: (total > 0).choose(total.inverse())))
-    pairing = point.over(lambda c: gradient[c] * point[c] * inverse[c])
+    pairing = point.over(lambda c: gradient[c].map(lambda left, right: left.dot(right), point[c]) * inverse[c])
     group_pairing = norm.group_sums(pairing)
     by_point = point.over(lambda c: gradient[c] * (inverse[c] * weight))
     by_ascent = point.over(

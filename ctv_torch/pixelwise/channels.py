@@ -62,8 +62,8 @@ class Components:
         return functools.reduce(Value.at_least, self)
 
     def dot(self, other: "Components") -> Value:
-        """The scalar product of real components."""
-        return (self * other).sum()
+        """The real scalar product. On tensors, the components must be real."""
+        return self.map(lambda left, right: left.dot(right), other).sum()
 
 
 class Channels(Generic[T]):

@@ -163,6 +163,14 @@ class Value:
         """The complex conjugate, on targets that have complex values."""
         return self
 
+    def real_parts(self) -> list["Value"]:
+        """This value or, in a kernel for complex values, its real and imaginary parts."""
+        return [self]
+
+    def dot(self, other: "Value") -> "Value":
+        """The product, of which a kernel for complex values takes `Re(conj(self) · other)`."""
+        return self * other
+
     def squared(self) -> "Value":
         """The squared magnitude."""
         return self * self

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctv_torch.inputs.checks import check_choice, check_finite
 from ctv_torch.inputs.images import ImageView
 from ctv_torch.noise.excerpt import excerpt_of
-from ctv_torch.operators.base import Operator, Wrapper
+from ctv_torch.operators.base import Operator, Stencil, Wrapper
 from ctv_torch.operators.grid import Gradient
 from ctv_torch.operators.mask import boolean_mask
 from ctv_torch.parts import Selection
@@ -125,6 +125,11 @@ class _Masked(Wrapper):
 
     def around(self, operator: Operator) -> Operator:
         return _Masked(operator, self._kept)
+
+    @property
+    def _stencil(self) -> Stencil | None:
+        stencil = self.operator._stencil
+        return None if stencil is None else stencil._replace(kept=self._kept)
 
     def _restricted(self, select: Selection) -> Operator:
         return _Masked(self.operator._restricted(select), select(self._kept))

@@ -1,5 +1,6 @@
 """Row functions of the backward passes of the recurrence in `rows`, for one penalty."""
 
+import itertools
 from collections.abc import Sequence
 
 from ctv_torch.backends.cpu import rows, stencils
@@ -13,7 +14,7 @@ def reverse(row: Row) -> None:
     """The adjoint of one iteration of `rows.iterate`. Each slot holds the gradient by the slot of that name.
 
     It has the same stencil as the iteration, so it runs in place in the same sweep. The sums are the gradient by
-    the weight and, if they are wanted, those by the four steps.
+    the weight and, if they are wanted, those by the four steps and by any colour matrix.
     """
     variant, penalty, zero = row.variant, row.variant.penalties[0], row.lanes.constant(-0.0)
     dual_step, momentum, relaxation, overshoot = rows.stage_steps(row)
@@ -56,14 +57,26 @@ def reverse(row: Row) -> None:
                 return ()
             correction = tape.get("correction", c)
             by_momentum = point.dot(tape.get_components("velocity", c)) if variant.form == "momentum" else zero
-            return scaled_ahead * tape.get("ahead", c), by_momentum, image * correction, ahead * correction
+            return scaled_ahead.dot(tape.get("ahead", c)), by_momentum, image.dot(correction), ahead.dot(correction)
 
+        by_color = []
+        if penalty.mixed and variant.step_gradients:  # The matrix acts in the ascent, and again in the best image.
+            zeros, ascent = channels.map(lambda _: zero), _taped(pixels, "ascent")
+            by_mixed_ahead = stencils.minus_adjoint(pixels, zeros, -dual_step, [by_ascent], name=flux_slot, mixes=False)
+            dual, slopes = (
+                rows.dual_at(pixels, 0, prox.point, ascent, dual_step),
+                stencils.apply(pixels, 0, by_best, mixes=False),
+            )
+            by_color = [
+                by_mixed_ahead[i].dot(tape.get("ahead", j)) - dual[i].dot(slopes[j])
+                for i, j in itertools.product(range(variant.channels), repeat=2)
+            ]
         if penalty.weight_map:
             here.set("weight_gradient", 0, here.get("weight_gradient") + by_weight)
         by_steps = list(channels.fold(update))
-        return by_weight, *[x + by_step_in_prox for x in by_steps[:1]], *by_steps[1:]
+        return by_weight, *[x + by_step_in_prox for x in by_steps[:1]], *by_steps[1:], *by_color
 
-    row.for_each_cell(body, sums=5 if variant.step_gradients else 1)
+    row.for_each_cell(body, sums=5 + len(row.color) ** 2 if variant.step_gradients else 1)
 
 
 def iterate_linearised(row: Row) -> None:

@@ -28,9 +28,7 @@ class CpuKernels(KernelBackend):
         for penalty in energy.penalties:
             if reason := _without_projection(penalty, energy.image):
                 return reason
-        if energy.data.device.type != "cpu":
-            return f"runs on the CPU, but the data is on {energy.data.device}"
-        return "has no kernel for complex images" if energy.image.is_complex() else None
+        return None if energy.data.is_cpu else f"runs on the CPU, but the data is on {energy.data.device}"
 
     def shortfall(self, kind: type[Method], energy: Energy) -> str | None:
         if reason := _without_stencils(energy):
@@ -76,6 +74,8 @@ def _without_projection(penalty: Penalty, image: Tensor) -> str | None:
         return "has no kernel for a nonlocal or wavelet operator, or your own"
     if dims not in (2, 3):
         return f"needs spatial_dims=2 or 3, not {dims}"
+    if image.is_complex() and dims > 2 and image.shape[1] > 1 and formulas.derivatives:
+        return "has no kernel for a Schatten norm of a complex volume with channels"
     if is_gradient(stencil):  # Every formula takes its two or three derivatives.
         return None
     # An operator without a stencil may give the norm more channels than the image has.
@@ -91,6 +91,8 @@ def _without_stencils(energy: Energy) -> str | None:
         return "has no kernel for a learned colour transform, for beta, or for an operator other than the gradient"
     if any([stencil.spacing != stencils[0].spacing for stencil in stencils]):  # type: ignore[union-attr]
         return "has no kernel for terms with different spacings"
+    if stencils[0].color is not None and energy.image.shape[1] ** 2 > records.COLOR_ENTRIES:  # type: ignore[union-attr]
+        return "has no kernel for a learned colour transform of so many channels"
     if len(energy.penalties) > records.MOST_PENALTIES:
         return f"has no kernel for more than {records.MOST_PENALTIES} terms"
     return None

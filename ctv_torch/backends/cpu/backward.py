@@ -36,7 +36,7 @@ def unrolled(batch: Batch, steps: np.ndarray, gradient: Tensor, step_gradients: 
     for chunk in _chunks(batch, planes):
         sums = reversal.run(chunk, opening, closing)
         result.add_weight(chunk, sums[:, :, 0].sum(1))
-        by_steps += (sums[:, :, 1:] / chunk["scale"][:, None, None]).sum(0)
+        by_steps += (sums[:, :, 1:5] / chunk["scale"][:, None, None]).sum(0)
     return result.data, result.weight(), torch.from_numpy(by_steps)
 
 

@@ -1,15 +1,23 @@
 """A problem as the kernels see it."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctv_torch.backends.cpu import blocking, records
-from ctv_torch.backends.cpu.variant import DataTerm, KernelPenalty, cheapest, jacobian_slots, reordered, unknown_slots
+from ctv_torch.backends.cpu.variant import (
+    DataTerm,
+    KernelPenalty,
+    cheapest,
+    jacobian_slots,
+    matrix_slot,
+    reordered,
+    unknown_slots,
+)
 from ctv_torch.backends.cpu.workspace import Grid, Workspace
 from ctv_torch.inputs.checks import extremes
 from ctv_torch.methods.base import Start
@@ -21,12 +29,16 @@ class Weighted(NamedTuple):
     code: KernelPenalty
     weight: Tensor
     parameter: float = 0.0
+    #: Those of its stencil.
+    matrices: Tensor | None = None
+    kept: Tensor | None = None
 
 
 class Batch:
     """`data` is `(B, C, *space)` with two or three axes in `space`. Any strides will do.
 
-    The keyword arguments have no backward pass. `data_weight` broadcasts to the data.
+    `color` is that of the penalties that are `mixed`. The keyword arguments have no backward pass. `data_weight`
+    broadcasts to the data.
     """
 
     def __init__(
@@ -35,6 +47,7 @@ class Batch:
         penalties: Sequence[Weighted],
         form: str,
         spacing: tuple[float, ...],
+        color: Tensor | None = None,
         *,
         fields: tuple[int, ...] = (),
         data_term: DataTerm = DataTerm(),  # noqa: B008  It is immutable.
@@ -47,10 +60,13 @@ class Batch:
         channels, space = data.shape[1], tuple(data.shape[2:])
         data_term = data_term._replace(weighted=data_weight is not None, bounded=bounds is not None)
         codes = tuple(penalty.code for penalty in penalties)
-        variant = cheapest(codes, fields, data_term, form, len(space), data.element_size(), channels)
+        variant = cheapest(
+            codes, fields, data_term, form, len(space), data.dtype.to_real().itemsize, channels, data.is_complex()
+        )
         axes = blocking.axis_order(space, data.stride()[2:], variant.lanes)
         self.variant, coupled = reordered(variant, axes), variant.channels or channels
-        self.grid = Grid(coupled, space, spacing, axes, coupled * math.prod(space))
+        entries = () if color is None else tuple(color.flatten().tolist())
+        self.grid = Grid(coupled, space, spacing, axes, coupled * math.prod(space), entries)
         #: The number of planes in a sample.
         self.groups = channels // coupled
 
@@ -75,7 +91,7 @@ class Batch:
         planes["data_parameter"] = self._data_parameter * scale
         if self.bounds:
             planes["low"], planes["high"] = np.outer(self.bounds, scale)
-        for number, (code, weight, parameter) in enumerate(self.penalties):
+        for number, (code, weight, parameter, *_) in enumerate(self.penalties):
             planes[f"parameter_{number}"] = np.minimum(parameter * scale, records.LARGEST_WEIGHT)
             if not code.weight_map:
                 with np.errstate(over="ignore"):
@@ -84,11 +100,17 @@ class Batch:
         return planes
 
     def opening(self, space: Workspace, tensor: Tensor, *slots: str) -> list[np.ndarray]:
-        """The stages that fill a workspace: `slots` with `tensor`, each weight with its map, and the rest with zero."""
-        maps = [
-            space.load(x.weight, f"weight_{number}") for number, x in enumerate(self.penalties) if x.code.weight_map
-        ]
-        return [space.load(tensor, *slots, clear=True), *maps]
+        """The stages that fill a workspace: `slots` with `tensor`, the penalties' maps, and the rest with zero."""
+        stages = [space.load(tensor, *slots, clear=True)]
+        for number, (code, weight, _, matrices, kept) in enumerate(self.penalties):
+            if code.weight_map:
+                stages.append(space.load(weight, f"weight_{number}"))
+            if matrices is not None:
+                places = itertools.combinations_with_replacement(range(len(code.entries)), 2)
+                stages += [space.load(matrices[:, None, i, j], matrix_slot(number, i, j)) for i, j in places]
+            if kept is not None:
+                stages += map(space.load, kept.unbind(2), jacobian_slots(self.variant, "kept", number))
+        return stages
 
     def start(self, space: Workspace, at: Start | None = None) -> list[np.ndarray]:
         """The stages that start the iteration. What `at` doesn't give is the data for the image, and else zero."""
@@ -105,5 +127,5 @@ class Batch:
         return stages + [space.load(*load) for load in loads]
 
     def _scales(self, peaks: np.ndarray) -> np.ndarray:
-        limit = 120 if self.data.dtype == torch.float32 else 1000
+        limit = 120 if self.variant.itemsize == 4 else 1000
         return np.ldexp(1.0, np.clip(-np.frexp(peaks)[1], -limit, limit) // 2 * 2)

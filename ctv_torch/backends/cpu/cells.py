@@ -6,8 +6,9 @@ import numpy as np
 from llvmlite import ir
 
 from ctv_torch.backends.cpu import records
+from ctv_torch.backends.cpu.complex_lanes import ComplexLanes
 from ctv_torch.backends.cpu.lanes import INDEX, INT32, Lanes, LoopedChannels
-from ctv_torch.backends.cpu.variant import Slots, Variant, jacobian_slots, state_slots, tape_slots
+from ctv_torch.backends.cpu.variant import Slots, Variant, is_factor, jacobian_slots, state_slots, tape_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index
 from ctv_torch.pixelwise.values import Condition, Value
 
@@ -25,19 +26,18 @@ class Row:
         function.attributes.add("nounwind")
         self.arguments = dict(zip(records.ROW_POINTERS + records.ROW_COUNTS, function.args, strict=True))
         self.builder = ir.IRBuilder(function.append_basic_block())
-        self.lanes, self.vector_bytes = (
-            Lanes(self.builder, variant.itemsize, variant.lanes),
-            variant.itemsize * variant.lanes,
-        )
+        self.lanes = (ComplexLanes if variant.complex else Lanes)(self.builder, variant.itemsize, variant.lanes)
+        self.offset = self.lanes.offset
+        #: The sizes of a slot that the channels share, and of one of their own.
+        self.vector_bytes, self.own_bytes = variant.itemsize * variant.lanes, variant.own_bytes
         self.variant, self.slots = variant, state_slots(variant, adjoint)
         self.channel_count: Index = variant.channels or self.read("job", "channels")
         self.inverse_spacing = [self.number("job", f"inverse_spacing_{axis}") for axis in range(variant.dims)]
         #: Each penalty's weight, unless that is a map, and the parameter of its function.
         self.weights, self.parameters = self.numbers("weight"), self.numbers("parameter")
-        table = ir.ArrayType(ir.IntType(8 * variant.itemsize), 2 * variant.lanes)
-        self.lane_flags = ir.GlobalVariable(module, table, "lane_flags")
-        self.lane_flags.initializer = table([-1] * variant.lanes + [0] * variant.lanes)
-        self.lane_flags.linkage, self.lane_flags.global_constant = "private", True
+        side = variant.channels * any(penalty.mixed for penalty in variant.penalties)
+        #: The matrix that mixes the image's channels, if any.
+        self.color = [[self.number("job", f"color_{i * side + j}") for j in range(side)] for i in range(side)]
 
     def read(self, record: str, name: str) -> ir.Value:
         """A member of the job, plane or stage."""
@@ -50,18 +50,15 @@ class Row:
 
     def number(self, record: str, name: str) -> Value:
         """A float member of the job, plane or stage, in every lane."""
-        return self.lanes.value(self.lanes.spread(self.builder.fptrunc(self.read(record, name), self.lanes.scalar)))
+        return self.lanes.number(self.read(record, name))
 
     def numbers(self, name: str) -> list[Value]:
         """A float that the plane has for each penalty."""
         return [self.number("plane", f"{name}_{number}") for number in range(len(self.variant.penalties))]
 
-    def offset(self, pointer: ir.Value, *factors: Index) -> ir.Value:
-        """`pointer` plus as many bytes as the product of `factors`."""
-        product = INDEX(1)
-        for factor in factors:
-            product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
-        return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+    def parts(self, slot: str) -> int:
+        """How many real numbers a slot has for each pixel."""
+        return 1 if slot in self.slots.shared or is_factor(slot) else self.lanes.parts
 
     def channels(self) -> Channels[Index]:
         """The channels' numbers."""
@@ -97,18 +94,19 @@ class Cell:
 
     def moved(self, cells: Index) -> "Cell":
         """The cell that lies `cells` further along the row."""
-        row, size = self.row, self.row.vector_bytes
-        pointer = row.offset(self.pointer, cells, len(self.slots.shared) * size)
-        return Cell(row, self.slots, row.offset(pointer, cells, row.channel_count, len(self.slots.own) * size))
+        row = self.row
+        pointer = row.offset(self.pointer, cells, len(self.slots.shared) * row.vector_bytes)
+        return Cell(row, self.slots, row.offset(pointer, cells, row.channel_count, len(self.slots.own) * row.own_bytes))
 
     def get(self, name: str, channel: Index = 0) -> Value:
         """Load a slot."""
-        lanes = self.row.lanes
-        return lanes.value(lanes.builder.load(self.address(name, channel), typ=lanes.vector, align=32))
+        lanes, addresses = self.row.lanes, self._addresses(name, channel)
+        return lanes.value(lanes.joined(*[lanes.builder.load(x, typ=lanes.vector, align=32) for x in addresses]))
 
     def set(self, name: str, channel: Index, value: Value) -> None:
         """Store a slot."""
-        self.row.builder.store(value.raw, self.address(name, channel), align=32)
+        for part, address in zip(self.row.lanes.split(value.raw), self._addresses(name, channel), strict=False):
+            self.row.builder.store(part, address, align=32)
 
     def get_components(self, name: str, channel: Index, penalty: int = 0) -> Components:
         """Load what has a component for each entry of a penalty."""
@@ -121,12 +119,15 @@ class Cell:
 
     def address(self, name: str, channel: Index) -> ir.Value:
         """Where a slot is."""
-        (shared, own), size = self.slots, self.row.vector_bytes
+        row, (shared, own) = self.row, self.slots
         if name in shared:
-            return self.row.offset(self.pointer, shared.index(name) * size)
-        return self.row.offset(
-            self.row.offset(self.pointer, channel, len(own) * size), (len(shared) + own.index(name)) * size
-        )
+            return row.offset(self.pointer, shared.index(name) * row.vector_bytes)
+        first = row.offset(self.pointer, channel, len(own) * row.own_bytes)
+        return row.offset(first, len(shared) * row.vector_bytes + own.index(name) * row.own_bytes)
+
+    def _addresses(self, name: str, channel: Index) -> list[ir.Value]:
+        row = self.row
+        return [row.offset(self.address(name, channel), part * row.vector_bytes) for part in range(row.parts(name))]
 
 
 class Pixels:
@@ -157,11 +158,11 @@ class Pixels:
             return value(self._later[axis])
         return self._window(value(self.here), value(self.here.moved(1)), 1)
 
-    def preceding(self, slot: str, channel: Index, here: Value, axis: int) -> Value:
-        """A slot at the pixel before along an axis, or zero if there is none. Its new value at these is `here`."""
+    def preceding(self, value: Callable[[Cell], Value], here: Value, axis: int) -> Value:
+        """`value(cell)` at the pixel before along an axis, or that of zeros if there is none. Here it is `here`."""
         if axis < self._last_axis:
-            return self._earlier[axis].get(slot, channel)
-        return self._window(self._left.get(slot, channel), here, self.lanes.count - 1)
+            return value(self._earlier[axis])
+        return self._window(value(self._left), here, self.lanes.count - 1)
 
     def outside_margin(self, axis: int, margin: int) -> Condition:
         """The pixels that have at least `margin` others after them along an axis."""
@@ -175,14 +176,14 @@ class Pixels:
 
     def prefetch(self, channel: Index) -> None:
         """Start to fetch a share of the row that enters the sweep next."""
-        row, size = self.row, self.row.vector_bytes
+        row, size = self.row, self.row.own_bytes
         pointer = row.offset(row.arguments["upcoming"], self.number, row.channel_count, size)
         self._fetch(row.offset(pointer, channel, size), size)
 
     def prefetch_tape(self, channel: Index) -> None:
         """Start to fetch the tape a few cells on. A sweep reads too many tapes at once for the processor to follow."""
         first = self.tape.address(self.tape.slots.own[0], channel)
-        self._fetch(self.row.offset(first, _TAPE_LEAD_BYTES), len(self.tape.slots.own) * self.row.vector_bytes)
+        self._fetch(self.row.offset(first, _TAPE_LEAD_BYTES), len(self.tape.slots.own) * self.row.own_bytes)
 
     def _fetch(self, pointer: ir.Value, size: int) -> None:
         for line in range(0, size, 64):
@@ -190,13 +191,8 @@ class Pixels:
             self.lanes.call("llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
 
     def _window(self, left: Value, right: Value, start: int) -> Value:
-        return self.lanes.value(self.lanes.shuffle(left.raw, right.raw, range(start, start + self.lanes.count)))
+        return self.lanes.value(self.lanes.window(left.raw, right.raw, start))
 
     def _before(self, limit: ir.Value) -> Condition:
-        """The lanes whose column is less than `limit`. Loading this from a table spares the busy vector units."""
-        builder, lanes = self.row.builder, self.lanes
-        remaining = lanes.call("llvm.smax.i64", INDEX, builder.sub(limit, self.start), INDEX(0))
-        skipped = builder.sub(INDEX(lanes.count), lanes.call("llvm.smin.i64", INDEX, remaining, INDEX(lanes.count)))
-        flags = ir.VectorType(self.row.lane_flags.value_type.element, lanes.count)
-        window = builder.load(self.row.offset(self.row.lane_flags, skipped, lanes.itemsize), typ=flags, align=1)
-        return Condition(lanes, builder.icmp_signed("<", window, flags(None)))
+        """The lanes whose column is less than `limit`."""
+        return self.lanes.before(self.row.builder.sub(limit, self.start))

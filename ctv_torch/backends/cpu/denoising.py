@@ -35,5 +35,5 @@ def _batch(problem: Denoising) -> Batch:
     if not data.is_cpu or len(spacing) not in (2, 3):
         raise ValueError(f"The fused kernels take images and volumes on the CPU, not {data.shape} on {data.device}.")
     entries = Gradient(spatial_dims=len(spacing))._stencil.entries
-    code = KernelPenalty(PIXEL_NORMS[norm], function_named(function), entries, (), weight.shape[2:].numel() > 1)
+    code = KernelPenalty(PIXEL_NORMS[norm], function_named(function), entries, weight.shape[2:].numel() > 1)
     return Batch(data, [Weighted(code, weight, parameter)], form, tuple(spacing))

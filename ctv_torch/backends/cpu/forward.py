@@ -112,7 +112,7 @@ def project(norm: PixelNorm, point: Tensor, radius: Tensor) -> Tensor:
     """`Norm.project` of `(B, C, D, *space)`. This is an iteration whose operator is zero."""
     weight, dims = radius.squeeze(1), point.ndim - 3
     entries = (Entry((), (0,) * dims),) * point.shape[2]
-    code = KernelPenalty(norm, WeightedNorm, entries, (), weight.shape[2:].numel() > 1)
+    code = KernelPenalty(norm, WeightedNorm, entries, weight.shape[2:].numel() > 1)
     batch = Batch(point[:, :, 0], [Weighted(code, weight)], "projected", (1.0,) * dims)
     peaks = np.broadcast_to(weight.flatten(1).amax(1).numpy(), len(point))
     return Iteration(batch, peaks, Start(batch.data, (point,))).result(True, np.zeros((1, 4))).duals[0]

@@ -21,6 +21,9 @@ _ESTIMATES = {"inverse": "rcp14", "inverse_root": "rsqrt14"}
 class Lanes(Target):
     """A function that is being written, and the type of its vectors."""
 
+    #: How many real numbers a value may have.
+    parts = 1
+
     def __init__(self, builder: ir.IRBuilder, itemsize: int, count: int) -> None:
         self.builder, self.itemsize, self.count = builder, itemsize, count
         self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
@@ -81,7 +84,7 @@ class Lanes(Target):
         builder.position_at_end(loop)
         turn = builder.phi(INDEX)
         carried = [
-            self.value(builder.phi(self.vector), value.tangent and self.value(builder.phi(self.vector)))
+            self.value(builder.phi(value.raw.type), value.tangent and self.value(builder.phi(value.raw.type)))
             for value in initial
         ]
         updated, again = body(turn, carried)
@@ -95,6 +98,54 @@ class Lanes(Target):
         builder.cbranch(again, loop, after)
         builder.position_at_end(after)
         return updated
+
+    def split(self, raw: ir.Value) -> list[ir.Value]:
+        """A vector for each of the `parts`."""
+        return [raw]
+
+    def joined(self, *parts: ir.Value) -> ir.Value:
+        """The value with these parts."""
+        return parts[0]
+
+    def units(self) -> list[Value]:
+        """The value that is one in each of the `parts`."""
+        return [self.constant(1)]
+
+    def window(self, left: ir.Value, right: ir.Value, start: int) -> ir.Value:
+        """The lanes from `start` on, of `left` followed by `right`."""
+        return self.shuffle(left, right, range(start, start + self.count))
+
+    def before(self, limit: ir.Value) -> Condition:
+        """The lanes whose number is less than `limit`. Loading this from a table spares the busy vector units."""
+        builder, element = self.builder, ir.IntType(8 * self.itemsize)
+        table = builder.module.globals.get("lane_flags")
+        if table is None:
+            table = ir.GlobalVariable(builder.module, ir.ArrayType(element, 2 * self.count), "lane_flags")
+            table.initializer = table.value_type([-1] * self.count + [0] * self.count)
+            table.linkage, table.global_constant = "private", True
+        chosen = self.call(
+            "llvm.smin.i64", INDEX, self.call("llvm.smax.i64", INDEX, limit, INDEX(0)), INDEX(self.count)
+        )
+        flags, address = (
+            ir.VectorType(element, self.count),
+            self.offset(table, builder.sub(INDEX(self.count), chosen), self.itemsize),
+        )
+        return Condition(self, builder.icmp_signed("<", builder.load(address, typ=flags, align=1), flags(None)))
+
+    def all(self, condition: Condition) -> ir.Value:
+        """Whether it holds in every lane."""
+        return self.call(f"llvm.vector.reduce.and.v{self.count}i1", ir.IntType(1), condition.raw)
+
+    def offset(self, pointer: ir.Value, *factors: Index) -> ir.Value:
+        """`pointer` plus as many bytes as the product of `factors`."""
+        product = INDEX(1)
+        for factor in factors:
+            product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
+        return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+
+    def number(self, double: ir.Value) -> Value:
+        """A double, in every lane."""
+        return self.value(self.spread(self.builder.fptrunc(double, self.scalar)))
 
     def spread(self, scalar: ir.Value) -> ir.Value:
         """A vector with `scalar` in every lane."""

@@ -6,8 +6,10 @@ import numpy as np
 LARGEST_WEIGHT = 1e15
 #: A plane has room for this many penalties, and for as many unknowns.
 MOST_PENALTIES = 4
-#: How many totals a stage can add to.
-SUMS = 5
+#: A matrix that mixes the channels has at most this many entries.
+COLOR_ENTRIES = 16
+#: How many totals a stage can add to: the gradients by a weight, by the steps and by such a matrix.
+SUMS = 5 + COLOR_ENTRIES
 #: The steps σ, β, α and γ of the recurrence in `rows`.
 STEPS = ("dual_step", "momentum", "relaxation", "overshoot")
 
@@ -24,7 +26,7 @@ JOB = _record(
     "memory blank_row tile_bytes level_bytes row_bytes cell_bytes prefetch_bytes lanes channels "
     "height bands band_stride level_halo rows width strips strip_stride column_halo "
     "blocks first_level block_height first_row block_rows",
-    "inverse_spacing_0 inverse_spacing_1 inverse_spacing_2",
+    "inverse_spacing_0 inverse_spacing_1 inverse_spacing_2 " + " ".join(f"color_{k}" for k in range(COLOR_ENTRIES)),
 )
 
 #: The channels of one sample that the norms couple. `slot` is its place in the workspace, where images and fields are

@@ -28,21 +28,11 @@ def iterate(row: Row, record: bool = False, linearised: LinearisedProx | None = 
 
     def body(pixels: Pixels) -> Sequence[Value]:
         here, channels, old = pixels.here, row.channels(), _duals(pixels)
-        ascents = [stencils.apply(pixels, n, stencils.from_slots(["ahead"]), dual_step) for n in numbers]
-
-        def velocity(n: int, c: Index) -> Components:
-            return old[n][c] - here.get_components("previous", c, n)
-
-        def point(n: int) -> Jacobian:
-            if variant.form == "momentum":
-                return channels.map(lambda c: old[n][c] + velocity(n, c) * momentum + ascents[n][c])
-            return channels.map(lambda c: old[n][c] + ascents[n][c])
-
-        points = [point(n) for n in numbers]
+        points, ascents = zip(*[point_and_ascent(pixels, n, dual_step, momentum) for n in numbers], strict=True)
         if linearised:
             duals = [linearised(pixels, points[0], dual_step)]
         else:
-            duals = [_next_dual(pixels, n, points[n], ascents[n], dual_step) for n in numbers]
+            duals = [dual_at(pixels, n, points[n], ascents[n], dual_step) for n in numbers]
         best = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals)
 
         def update(c: Index) -> Sequence[Value]:
@@ -56,7 +46,7 @@ def iterate(row: Row, record: bool = False, linearised: LinearisedProx | None = 
                     pixels.tape.set("ahead", c, here.get("ahead", c))
                     pixels.tape.set("correction", c, correction)
                     if variant.form == "momentum":
-                        pixels.tape.set_components("velocity", c, velocity(0, c))
+                        pixels.tape.set_components("velocity", c, old[0][c] - here.get_components("previous", c))
             new = clip(image + relaxation * correction)
             bounded = variant.data_term.bounded
             ahead = new + extrapolation * (new - image) if bounded else image + overshoot * correction
@@ -94,7 +84,7 @@ def iterate_prox(row: Row, measure: bool) -> None:
 
         def moved_dual(n: int) -> Jacobian:
             ascent = stencils.apply(pixels, n, stencils.from_slots(slots_ahead), dual_steps[n])
-            return _next_dual(pixels, n, channels.map(lambda c: old[n][c] + ascent[c]), ascent, dual_steps[n])
+            return dual_at(pixels, n, channels.map(lambda c: old[n][c] + ascent[c]), ascent, dual_steps[n])
 
         duals = [moved_dual(n) for n in numbers]
         unknowns = [next_image(pixels, duals)]
@@ -144,14 +134,26 @@ def measure_gap(row: Row) -> None:
         def terms(c: Index) -> Sequence[Value]:
             best = clip(unclipped[c])
             apart = pixels.here.get("image", c) - best
-            return apart * (best - unclipped[c]) if row.variant.data_term.bounded else row.lanes.constant(
-                0
-            ), apart * apart
+            bounded = row.variant.data_term.bounded
+            return apart * (best - unclipped[c]) if bounded else row.lanes.constant(0), apart.squared()
 
         at_bounds, apart_squared = channels.fold(terms)
         return sum(map(gap, range(len(duals))), at_bounds), apart_squared
 
     row.for_each_cell(body, sums=2)
+
+
+def point_and_ascent(pixels: Pixels, number: int, dual_step: Value, momentum: Value) -> tuple[Jacobian, Jacobian]:
+    """Where the recurrence takes a penalty's prox, and the ascent that is a part of it."""
+    ascent = stencils.apply(pixels, number, stencils.from_slots(["ahead"]), dual_step)
+
+    def point(c: Index) -> Components:
+        start = pixels.here.get_components("dual", c, number)
+        if pixels.row.variant.form == "momentum":
+            start = start + (start - pixels.here.get_components("previous", c, number)) * momentum
+        return start + ascent[c]
+
+    return ascent.over(point), ascent
 
 
 def stage_steps(row: Row) -> list[Value]:
@@ -175,7 +177,8 @@ def _image_update(row: Row, step: Value) -> Callable[[Pixels, Sequence[Jacobian]
     return update
 
 
-def _next_dual(pixels: Pixels, number: int, point: Jacobian, ascent: Jacobian, step: Value) -> Jacobian:
+def dual_at(pixels: Pixels, number: int, point: Jacobian, ascent: Jacobian, step: Value) -> Jacobian:
+    """A penalty's next dual variable."""
     row, weight = pixels.row, pixels.weight(number)
     penalty = row.variant.penalties[number]
     semi = ascent if row.variant.form == "semi-implicit" else None

@@ -101,7 +101,7 @@ def with_fused_projections(energy: Energy) -> Energy:
 def _batch(energy: Energy, form: str) -> Batch:
     """The problem as the kernels take it. Without a form, it is only the regulariser's half of the "prox" form."""
     firsts = np.cumsum([0, 1, *[field.components for field in energy.fields]]).tolist()
-    penalties = [Weighted(_code(x, firsts), x.weight, x.parameter) for x in energy.penalties]
+    penalties, stencil = [_weighted(x, firsts) for x in energy.penalties], cast(Stencil, energy.operators[0]._stencil)
     data_term, parameter, fidelity = DataTerm(), 0.0, energy.fidelity
     if form == "prox":
         data_term, parameter = (
@@ -112,7 +112,8 @@ def _batch(energy: Energy, form: str) -> Batch:
         energy.data,
         penalties,
         form or "prox",
-        cast(Stencil, energy.operators[0]._stencil).spacing,
+        stencil.spacing,
+        stencil.color,
         fields=tuple(field.components for field in energy.fields),
         data_term=data_term,
         data_parameter=parameter,
@@ -121,8 +122,11 @@ def _batch(energy: Energy, form: str) -> Batch:
     )
 
 
-def _code(penalty: Penalty, firsts: list[int]) -> KernelPenalty:
-    """Join the blocks' stencils into one, on the components of all the unknowns. `firsts` says where each starts."""
+def _weighted(penalty: Penalty, firsts: list[int]) -> Weighted:
+    """Join the blocks' stencils into one, on the components of all the unknowns. `firsts` says where each starts.
+
+    The blocks of a penalty share their `matrices` and `kept`, and only the image has a `color`.
+    """
     stencils = [(firsts[block.unknown], cast(Stencil, block.operator._stencil)) for block in penalty.blocks]
     entries = []
     for number, entry in enumerate(stencils[0][1].entries):
@@ -130,9 +134,12 @@ def _code(penalty: Penalty, firsts: list[int]) -> KernelPenalty:
             tap._replace(component=first + tap.component) for first, x in stencils for tap in x.entries[number].taps
         ]
         entries.append(Entry(tuple(taps), entry.margins))
-    assert penalty.norm._formulas
-    is_map = penalty.weight.shape[2:].numel() > 1
-    return KernelPenalty(penalty.norm._formulas, penalty.function, tuple(entries), stencils[0][1].color, is_map)
+    formulas, first = penalty.norm._formulas or penalty.norm._channel_formulas, stencils[0][1]
+    assert formulas
+    has = [x is not None for x in (first.color, first.matrices, first.kept)]
+    code = KernelPenalty(formulas, penalty.function, tuple(entries), penalty.weight.shape[2:].numel() > 1, *has)
+    matrices, kept = (None if x is None else x.to(penalty.weight.dtype) for x in (first.matrices, first.kept))
+    return Weighted(code, penalty.weight, penalty.parameter, matrices, kept)
 
 
 def _with_fields(energy: Energy, at: Start) -> Start:

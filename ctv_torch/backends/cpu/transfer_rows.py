@@ -1,22 +1,19 @@
-"""Row functions that move pixels between a tensor with any strides and the workspace.
-
-`interleave` is the tensor's stride along a row if that is small, and else zero, which takes a slower gather.
-"""
+"""Row functions that move pixels between a tensor with any strides and the workspace."""
 
 from collections.abc import Sequence
 
 from llvmlite import ir
 
+from ctv_torch.backends.cpu import memory
 from ctv_torch.backends.cpu.cells import Cell, Pixels, Row
-from ctv_torch.backends.cpu.lanes import INDEX, INT32
 from ctv_torch.backends.cpu.records import LARGEST_WEIGHT
-from ctv_torch.pixelwise.channels import Index
-from ctv_torch.pixelwise.values import Condition, Value
+from ctv_torch.backends.cpu.variant import Interleave, is_factor
+from ctv_torch.pixelwise.channels import Channels, Index
+from ctv_torch.pixelwise.values import Value
 
 
-def load(row: Row, slots: tuple[str, ...], interleave: int, clear: bool = False) -> None:
+def load(row: Row, slots: tuple[str, ...], interleave: Interleave, clear: bool = False) -> None:
     """Copy the side tensor, times the plane's scale, into each of `slots`. `clear` zeroes all other slots."""
-    shared = slots[0] in row.slots.shared
     scale, zero = _scale(row, slots[0]), row.lanes.constant(0)
 
     def fill(cell: Cell, channel: Index, value: Value) -> Sequence[Value]:
@@ -25,61 +22,70 @@ def load(row: Row, slots: tuple[str, ...], interleave: int, clear: bool = False)
         return ()
 
     def body(pixels: Pixels) -> Sequence[Value]:
-        if shared:
-            return fill(pixels.here, 0, (_access(pixels, 0, pixels.exists, interleave) * scale).at_most(LARGEST_WEIGHT))
+        values = _read(pixels, interleave, row.parts(slots[0]))
+        if slots[0] in row.slots.shared:
+            return fill(pixels.here, 0, (values[0] * scale).at_most(LARGEST_WEIGHT))
         for name in row.slots.shared * clear:
             pixels.here.set(name, 0, zero)
-        return row.channels().fold(
-            lambda c: fill(pixels.here, c, _access(pixels, c, pixels.exists, interleave) * scale)
-        )
+        return row.channels().fold(lambda c: fill(pixels.here, c, values[c] * scale))
 
     row.for_each_cell(body)
 
 
-def store(row: Row, slots: tuple[str, ...], interleave: int) -> None:
+def store(row: Row, slots: tuple[str, ...], interleave: Interleave) -> None:
     """Copy the sum of `slots`, divided by the scale, from the owned pixels to the side tensor."""
-    unscale = (row.lanes.constant(1) if slots[0] in row.slots.shared else _scale(row, slots[0])).inverse()
+    lanes, shared = row.lanes, slots[0] in row.slots.shared
+    unscale = (lanes.constant(1) if shared else _scale(row, slots[0])).inverse()
+
+    def vectors(pixels: Pixels, channel: Index) -> list[ir.Value]:
+        first, *others = (pixels.here.get(name, channel) for name in slots)
+        return [part.raw for part in (sum(others, first) * unscale).real_parts()]
 
     def copy(pixels: Pixels, channel: Index) -> Sequence[Value]:
-        first, *others = (pixels.here.get(name, channel) for name in slots)
-        _access(pixels, channel, pixels.owned, interleave, sum(others, first) * unscale)
+        parts, stride = vectors(pixels, channel), row.read("stage", "column_stride")
+        if interleave.step == 1:
+            memory.write(lanes, _address(pixels, channel), pixels.owned, parts)
+        else:
+            for number, part in enumerate(parts):
+                memory.scatter(lanes, _address(pixels, channel, number), pixels.owned, stride, part)
         return ()
 
-    if slots[0] in row.slots.shared:
-        row.for_each_cell(lambda pixels: copy(pixels, 0))
-    else:
-        row.for_each_cell(lambda pixels: row.channels().fold(lambda c: copy(pixels, c)))
+    def body(pixels: Pixels) -> Sequence[Value]:
+        if not interleave.packed:
+            return copy(pixels, 0) if shared else row.channels().fold(lambda c: copy(pixels, c))
+        parts = [part for channel in range(interleave.step) for part in vectors(pixels, channel)]
+        memory.write(lanes, _address(pixels, 0), pixels.owned, parts)
+        return ()
+
+    row.for_each_cell(body)
 
 
 def _scale(row: Row, slot: str) -> Value:
-    if slot == "data_weight":
+    if is_factor(slot):
         return row.lanes.constant(1)
     return row.number("plane", "weight_scale" if slot.startswith(("weight", "dual", "previous")) else "scale")
 
 
-def _access(pixels: Pixels, channel: Index, mask: Condition, interleave: int, value: Value | None = None) -> Value:
-    """Read the masked lanes of one channel of the side tensor, or write `value` to them."""
-    row, target, lanes = pixels.row, pixels.lanes, pixels.lanes.count
-    stride = row.read("stage", "column_stride")
+def _read(pixels: Pixels, interleave: Interleave, parts: int) -> Channels[Value]:
+    """The side tensor's channels, whose values have this many parts."""
+    row, lanes, mask = pixels.row, pixels.lanes, pixels.exists
+    packed = memory.read(lanes, _address(pixels, 0), mask, interleave.step * parts) if interleave.packed else []
+
+    def vectors(channel: Index) -> list[ir.Value]:
+        if packed:
+            return packed[channel * parts : (channel + 1) * parts]
+        if interleave.step == 1:
+            return memory.read(lanes, _address(pixels, channel), mask, parts)
+        addresses = [_address(pixels, channel, part) for part in range(parts)]
+        if interleave.step:
+            return [memory.read_spaced(lanes, address, mask, interleave.step * parts) for address in addresses]
+        return [memory.gather(lanes, address, mask, row.read("stage", "column_stride")) for address in addresses]
+
+    return row.channels().map(lambda channel: lanes.value(lanes.joined(*vectors(channel))))
+
+
+def _address(pixels: Pixels, channel: Index, part: int = 0) -> ir.Value:
+    row = pixels.row
     address = row.offset(row.arguments["side"], channel, row.read("stage", "channel_stride"))
-    address = row.offset(address, pixels.start, stride)
-    count = lanes * max(interleave, 1)
-
-    def spaced(vector: ir.Value) -> ir.Value:
-        picks = [lanes if place % (count // lanes) else place * lanes // count for place in range(count)]
-        return target.shuffle(vector, vector.type(None), picks)
-
-    suffix = f"v{count}f{8 * target.itemsize}"
-    if interleave:
-        name = f"llvm.masked.{'store' if value else 'load'}.{suffix}.p0"
-    else:
-        name = f"llvm.masked.{'scatter' if value else 'gather'}.{suffix}.v{lanes}p0"
-        offsets = row.builder.mul(ir.VectorType(INDEX, lanes)(list(range(lanes))), target.spread(stride))
-        addresses = row.builder.add(target.spread(row.builder.ptrtoint(address, INDEX)), offsets)
-        address = row.builder.inttoptr(addresses, ir.VectorType(ir.PointerType(), lanes))
-    if value:
-        target.call(name, ir.VoidType(), spaced(value.raw), address, INT32(target.itemsize), spaced(mask.raw))
-        return value
-    span = ir.VectorType(target.scalar, count)
-    loaded = target.call(name, span, address, INT32(target.itemsize), spaced(mask.raw), span(None))
-    return target.value(target.shuffle(loaded, loaded, range(0, count, count // lanes)))
+    address = row.offset(address, pixels.start, row.read("stage", "column_stride"))
+    return row.offset(address, part * pixels.lanes.itemsize)

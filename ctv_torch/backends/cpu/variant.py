@@ -5,6 +5,7 @@ function reads one aligned stream, at offsets that are constants.
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 from ctv_torch.backends.cpu.host import has_avx512
@@ -24,9 +25,11 @@ class KernelPenalty(NamedTuple):
     #: `WeightedNorm` or a subclass.
     function: Any
     entries: tuple[Entry, ...]
-    #: A matrix that mixes the image's channels, or nothing.
-    color: tuple[tuple[float, ...], ...]
     weight_map: bool
+    #: Whether its stencil has a `color`, `matrices` and `kept`.
+    mixed: bool = False
+    steered: bool = False
+    masked: bool = False
 
 
 class DataTerm(NamedTuple):
@@ -56,8 +59,23 @@ class Variant(NamedTuple):
     lanes: int
     #: The number of coupled channels, or 0 if the code loops over any number.
     channels: int
-    #: Whether the backward pass finds the gradients of the steps too.
+    complex: bool = False
+    #: Whether the backward pass finds the gradients of the steps too, and of any colour matrix.
     step_gradients: bool = False
+
+    @property
+    def own_bytes(self) -> int:
+        """The size of a slot of one channel."""
+        return self.lanes * self.itemsize * (1 + self.complex)
+
+
+class Interleave(NamedTuple):
+    """How a tensor's values lie along a row."""
+
+    #: Its stride if that is small, and else zero, which takes a slower gather.
+    step: int
+    #: Whether the coupled channels, and nothing else, fill each step.
+    packed: bool
 
 
 class Slots(NamedTuple):
@@ -76,17 +94,20 @@ def cheapest(
     dims: int,
     itemsize: int,
     channels: int,
+    is_complex: bool = False,
 ) -> Variant:
     """The variant for such a problem."""
-    if channels == 1 or (data_term.separable and all(x.norm.separable and not x.color for x in penalties)):
+    if channels == 1 or (data_term.separable and all(x.norm.separable and not x.mixed for x in penalties)):
         penalties, channels = tuple(x._replace(norm=x.norm.on_one_channel or x.norm) for x in penalties), 1
     # A long chain of dependent instructions, like any norm on one channel, is hidden by working on two registers.
     doubled = channels == 1 or (
         len(penalties) == 1 and penalties[0].norm.long_chain and dims == 2 and channels <= MOST_UNROLLED
     )
     vector_bytes = (128 if doubled else 64) if has_avx512() else (64 if channels == 1 else 32)
+    if is_complex:  # Its values take two registers already.
+        vector_bytes = 64 if has_avx512() else 32
     coupled = channels if channels <= MOST_UNROLLED else 0
-    return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled)
+    return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled, is_complex)
 
 
 @functools.lru_cache(maxsize=256)
@@ -106,7 +127,9 @@ def reordered(variant: Variant, axes: tuple[int, ...]) -> Variant:
 def layout_only(variant: Variant) -> Variant:
     """The variant without what loading and storing ignore, so that fewer functions are compiled."""
     penalties = tuple(
-        KernelPenalty(PIXEL_NORMS["l111"], WeightedNorm, (Entry((), ()),) * len(x.entries), (), x.weight_map)
+        x._replace(
+            norm=PIXEL_NORMS["l111"], function=WeightedNorm, entries=(Entry((), ()),) * len(x.entries), mixed=False
+        )
         for x in variant.penalties
     )
     data_term, form = DataTerm(weighted=variant.data_term.weighted), variant.form.replace("prox", "projected")
@@ -117,6 +140,16 @@ def layout_only(variant: Variant) -> Variant:
 def jacobian_slots(variant: Variant, name: str, penalty: int = 0) -> tuple[str, ...]:
     """The slots that hold `name`, which has a component for each entry of a penalty."""
     return tuple(f"{name}_{penalty}_{entry}" for entry in range(len(variant.penalties[penalty].entries)))
+
+
+def matrix_slot(penalty: int, row: int, column: int) -> str:
+    """The slot of one entry of a penalty's symmetric `matrices`."""
+    return f"matrix_{penalty}_{min(row, column)}_{max(row, column)}"
+
+
+def is_factor(slot: str) -> bool:
+    """Whether a slot holds real numbers without a unit, which are never scaled."""
+    return slot.startswith(("data_weight", "matrix", "kept"))
 
 
 @functools.lru_cache(maxsize=256)
@@ -134,11 +167,18 @@ def state_slots(variant: Variant, adjoint: bool = False) -> Slots:
     names = (
         ["dual"] + ["previous"] * (variant.form == "momentum") + ["flux"] * (adjoint and variant.form != "projected")
     )
+    matrices = tuple(
+        matrix_slot(number, *place)
+        for number, penalty in enumerate(variant.penalties)
+        for place in itertools.combinations_with_replacement(range(len(penalty.entries) * penalty.steered), 2)
+    )
+    kept = tuple(slot for n in numbers if variant.penalties[n].masked for slot in jacobian_slots(variant, "kept", n))
     return Slots(
-        weights + ("weight_gradient",) * (adjoint and bool(weights)),
+        weights + matrices + ("weight_gradient",) * (adjoint and bool(weights)),
         ("data", *unknown_slots(variant), *unknown_slots(variant, ahead=True))
         + tuple(slot for name in names for number in numbers for slot in jacobian_slots(variant, name, number))
-        + ("data_weight",) * variant.data_term.weighted,
+        + ("data_weight",) * variant.data_term.weighted
+        + kept,
     )
 
 

@@ -10,7 +10,16 @@ from torch import Tensor
 
 from ctv_torch.backends.cpu import blocking, library, records, threads
 from ctv_torch.backends.cpu.blocking import HALO, Tiling
-from ctv_torch.backends.cpu.variant import MOST_UNROLLED, Slots, Variant, layout_only, state_slots, tape_slots
+from ctv_torch.backends.cpu.variant import (
+    MOST_UNROLLED,
+    Interleave,
+    Slots,
+    Variant,
+    is_factor,
+    layout_only,
+    state_slots,
+    tape_slots,
+)
 
 #: Below this many pixel-iterations, waking other threads costs more than it saves.
 _LEAST_PARALLEL_WORK = 50_000
@@ -27,6 +36,8 @@ class Grid(NamedTuple):
     axes: tuple[int, ...]
     #: The number of values in a plane.
     values: int
+    #: The entries of the matrix that mixes the channels, row by row, if there is one.
+    color: tuple[float, ...] = ()
 
 
 class Workspace:
@@ -62,6 +73,8 @@ class Workspace:
         self._buffer = aligned_bytes(row_bytes + len(planes) * self.tiling.tiles * tile_bytes + cell_bytes)
         self._buffer[:row_bytes] = 0
         self.memory = self._buffer[row_bytes:]
+        #: What `load` had to copy, which must outlive its stages.
+        self._copies: list[Tensor] = []
         self._job = np.zeros(1, records.JOB)
         self._set(
             memory=self.memory.ctypes.data,
@@ -70,7 +83,7 @@ class Workspace:
             level_bytes=rows * row_bytes,
             row_bytes=row_bytes,
             cell_bytes=cell_bytes,
-            prefetch_bytes=self.tiling.cells * channels * variant.lanes * variant.itemsize,
+            prefetch_bytes=self.tiling.cells * channels * variant.own_bytes,
             lanes=variant.lanes,
             channels=channels,
         )
@@ -78,6 +91,7 @@ class Workspace:
         self._set(width=space[-1], strips=columns.tiles, strip_stride=columns.stride, column_halo=columns.halo)
         for place, axis in enumerate(self._axes):
             self._job[f"inverse_spacing_{place}"] = 1 / grid.spacing[axis]
+        self._set(**{f"color_{place}": entry for place, entry in enumerate(grid.color)})
 
     @property
     def tape_bytes(self) -> int:
@@ -98,11 +112,13 @@ class Workspace:
 
     def load(self, tensor: Tensor, *slots: str, clear: bool = False) -> np.ndarray:
         """The stage that copies `(B, C or 1, *space)` into each of `slots`. `clear` zeroes all other slots."""
-        return self._with_image(self.stages("load", slots, self._interleave(tensor), clear), tensor)
+        if tensor.is_conj() or tensor.is_neg():
+            self._copies.append(tensor := tensor.resolve_conj().resolve_neg())
+        return self._with_image(self.stages("load", slots, self._interleave(tensor, slots[0]), clear), tensor)
 
     def store(self, tensor: Tensor, *slots: str) -> np.ndarray:
         """The stage that copies the sum of `slots` into `(B, C or 1, *space)`."""
-        return self._with_image(self.stages("store", slots, self._interleave(tensor), reach=0), tensor)
+        return self._with_image(self.stages("store", slots, self._interleave(tensor, slots[0]), reach=0), tensor)
 
     def with_tape(self, stages: np.ndarray, tape: np.ndarray, entries: np.ndarray | int) -> np.ndarray:
         """Let each stage use its entry of `tape`."""
@@ -174,15 +190,17 @@ class Workspace:
         return self.tiling.levels.size * self.tiling.rows * row, self.tiling.rows * row, row
 
     def _cell_bytes(self, slots: Slots) -> int:
-        return (len(slots.shared) + self.grid.channels * len(slots.own)) * self.variant.lanes * self.variant.itemsize
+        variant = self.variant
+        return (
+            len(slots.shared) * variant.lanes * variant.itemsize
+            + self.grid.channels * len(slots.own) * variant.own_bytes
+        )
 
     def _set(self, **values: float) -> None:
         for name, value in values.items():
             self._job[name] = value
 
     def _with_image(self, stage: np.ndarray, tensor: Tensor) -> np.ndarray:
-        if not tensor.is_cpu or tensor.element_size() != self.variant.itemsize or tensor.shape[2:] != self.grid.space:
-            raise ValueError(f"A tensor of {tensor.dtype} and shape {tuple(tensor.shape)} doesn't fit these kernels.")
         sample, channel, *strides = (
             0 if size == 1 else stride * tensor.element_size()
             for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
@@ -194,9 +212,16 @@ class Workspace:
         stage["row_stride"] = row[0] if row else 0
         return stage
 
-    def _interleave(self, tensor: Tensor) -> int:
-        stride = tensor.stride(2 + self._axes[-1])
-        return stride if stride <= MOST_UNROLLED else 0
+    def _interleave(self, tensor: Tensor, slot: str) -> Interleave:
+        """The kernels work on raw memory, so this also checks that `tensor` fits the slot."""
+        variant, own = self.variant, slot in state_slots(self.variant, self.adjoint).own
+        is_complex = variant.complex and own and not is_factor(slot)
+        fits = tensor.is_complex() == is_complex and tensor.element_size() == variant.itemsize * (1 + is_complex)
+        if not (fits and tensor.is_cpu and tensor.shape[2:] == self.grid.space) or tensor.is_conj() or tensor.is_neg():
+            raise ValueError(f"A tensor of {tensor.dtype} and shape {tuple(tensor.shape)} doesn't fit these kernels.")
+        step = tensor.stride(2 + self._axes[-1]) if tensor.shape[2 + self._axes[-1]] > 1 else 0
+        packed = own and 1 < step == variant.channels == tensor.shape[1] and tensor.stride(1) == 1
+        return Interleave(step if step <= MOST_UNROLLED else 0, packed)
 
 
 def aligned_bytes(size: int) -> np.ndarray:
