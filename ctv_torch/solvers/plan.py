@@ -87,11 +87,16 @@ def choose(energy: Energy, solver: str, backend: str, *, iterates: bool = False)
     """The fastest way to solve to a tolerance. `iterates` says that a number of iterations was asked for instead."""
     method, reasons = choose_method(energy, solver)
     if solver in TautString.solvers and not iterates and _is_signal(energy):
-        obstacle = EXACT_KERNELS.refusal(energy) or EXACT_KERNELS.failure(energy)
-        if not obstacle and backend in ("auto", EXACT_KERNELS.name):
+        if not (obstacle := _without_taut_string(energy, backend)):
             return Choice(TautString, EXACT_KERNELS)
-        reasons = [f"The method {TautString.name} {obstacle or 'runs only on the fused back end'}.", *reasons]
+        reasons = [f"The method {TautString.name} {obstacle}.", *reasons]
     return _with_backend(energy, method, reasons, backend, in_layer=False)
+
+
+def choose_direct(energy: Energy, options: Options) -> TautString | None:
+    """The method that `choose` takes, if that gives the minimiser and its gradients with no need of a driver."""
+    wanted = options.solver in TautString.solvers and options.tol > 0 and _is_signal(energy)
+    return TautString(energy) if wanted and not _without_taut_string(energy, options.backend) else None
 
 
 def choose_for_layer(energy: Energy, solver: str, backend: str, *, tries_kernels: bool = True) -> Choice:
@@ -139,6 +144,12 @@ def _is_signal(energy: Energy) -> bool:
     if stencil is None:
         return False
     return sum([size > 1 and step < math.inf for size, step in zip(space, stencil.spacing, strict=True)]) == 1
+
+
+def _without_taut_string(energy: Energy, backend: str) -> str | None:
+    if backend not in ("auto", EXACT_KERNELS.name):
+        return f"runs only on the {EXACT_KERNELS.name} back end"
+    return EXACT_KERNELS.refusal(energy) or EXACT_KERNELS.failure(energy)
 
 
 def _with_backend(

@@ -54,17 +54,26 @@ class TautString(ClosedForm):
     )
 
     def start(self, at: Start | None = None) -> State:
+        return self.solution(with_dual=True)
+
+    def solution(self, with_dual: bool) -> State:
+        """The minimiser, with any gradients. Its dual variable may be left out unless `with_dual`."""
         energy, stencil = self.energy, self.energy.operators[0]._stencil
         assert stencil
         axis = next(k for k, step in enumerate(stencil.spacing) if step < math.inf and energy.data.shape[2 + k] > 1)
         data, weight = (x.movedim(2 + axis, -1) for x in (energy.data, energy.penalties[0].weight))
-        image, dual = _solve(data.detach(), weight.detach(), stencil.spacing[axis])
-        if wants_gradients(data, weight):
-            image = image + variation(_piece_means(data, weight, stencil.spacing[axis], image, dual))
-        image, dual = energy.clip(image.movedim(-1, 2 + axis)), dual.movedim(-1, 2 + axis).unsqueeze(2)
-        if others := len(stencil.spacing) - 1:
-            dual = torch.nn.functional.pad(dual, [0, 0] * (others + 1) + [axis, others - axis])
-        return State(image, image, (dual,))
+        differentiates, spacing = wants_gradients(data, weight), stencil.spacing[axis]
+        image, dual = _solve(data, weight, spacing, with_dual or differentiates)
+        if differentiates and dual is not None:
+            image = image + variation(_piece_means(data, weight, spacing, image, dual))
+        image = energy.clip(image.movedim(-1, 2 + axis))
+        if image.stride() != energy.data.stride():
+            image = torch.empty_like(energy.data).copy_(image)
+        if dual is None:
+            return State(image, image, ())
+        later = len(stencil.spacing) - 1 - axis  # The other axes have no differences.
+        dual = dual.movedim(-1, 2 + axis).unsqueeze(2)
+        return State(image, image, (torch.nn.functional.pad(dual, [0, 0] * len(stencil.spacing) + [axis, later]),))
 
 
 class ExactKernels(TensorOperations):
@@ -96,18 +105,18 @@ def _kernel(itemsize: int) -> int:
     return library.kernel_address("taut_string.solve_singles" if itemsize == 4 else "taut_string.solve_doubles")
 
 
-def _solve(data: Tensor, weight: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
-    """The minimiser and the dual variable of the signals along the last axis of `(B, C, ..., N)`."""
+def _solve(data: Tensor, weight: Tensor, spacing: float, with_dual: bool) -> tuple[Tensor, Tensor | None]:
+    """The minimiser and any dual variable of the signals along the last axis of `(B, C, ..., N)`."""
     length, is_map = data.shape[-1], weight.shape[2:].numel() > 1
     if is_map and data.shape[2:-1].numel() > 1:  # The signals that share a row of weights must be consecutive.
         weight = weight.expand_as(data)
     data, weight = data.resolve_neg().contiguous(), weight.to(data.dtype).resolve_neg().contiguous()
-    image, dual, signals = torch.empty_like(data), torch.empty_like(data), data.numel() // length
+    image, dual, signals = torch.empty_like(data), torch.empty_like(data) if with_dual else None, data.numel() // length
     rows, per_task = weight.shape[:-1].numel(), -(-_SAMPLES_PER_TASK // length)
     parallel = signals > per_task
     # Little of this is ever touched, and the rest takes no memory.
     paths = np.empty((torch.get_num_threads() if parallel else 1, 4 * length + 4))
-    tensors = data.data_ptr(), image.data_ptr(), dual.data_ptr(), weight.data_ptr()
+    tensors = data.data_ptr(), image.data_ptr(), 0 if dual is None else dual.data_ptr(), weight.data_ptr()
     members = (0, 0, signals, per_task, length, *tensors, signals // rows, is_map)
     job = np.array((*members, paths.ctypes.data, paths.strides[0], spacing), SIGNALS)
     threads.run(_kernel(data.element_size()), job.ctypes.data, parallel)

@@ -12,6 +12,7 @@ walls of the tube, and adds and removes each sample at most once.
 The tube closes where the weight is zero, and at the last sample. All sums are in double precision.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,15 @@ from numba import njit
 
 from ctv_torch.backends.cpu.intrinsics import claim, record_at, values_at
 from ctv_torch.backends.cpu.signals import SIGNALS
+from ctv_torch.backends.cpu.slopes import BLOCK, block_slopes
 from ctv_torch.backends.cpu.sweeps import OPTIONS
 
 _helper = njit(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
 _job_at = record_at(SIGNALS)
 #: A sample costs the funnel about as much as this many steps of the scan.
-_STEPS_PER_SAMPLE = 8
+_STEPS_PER_SAMPLE = 12
+#: A piece that has this many samples is likely to be long, so the scan goes on in blocks.
+_FIRST_BLOCK = 12
 #: A wider tube is as good as none, and this one keeps products with positions finite.
 _WIDEST = 1e290
 
@@ -39,6 +43,11 @@ def _half_width(signal: Any, k: int) -> float:
 def _write_piece(signal: Any, first: int, final: int, flux: float, value: float, side: float) -> None:
     """Write a constant piece that `flux` enters. Only at its knot, on the wall `side`, does the dual reach the weight."""
     data, weights, image, dual, last, weight_stride, spacing, _, inside = signal
+    if inside == 0:  # The dual variable isn't wanted.
+        image[final] = value
+        for k in range(first, final):
+            image[k] = value
+        return
     for k in range(first, final):
         flux += value - data[k]
         limit = inside * weights[k * weight_stride]
@@ -49,14 +58,31 @@ def _write_piece(signal: Any, first: int, final: int, flux: float, value: float,
 @_helper
 def _scan(signal: Any) -> tuple[int, float]:
     """Return the first sample that is left to do, and the flux into it."""
-    data, last = signal[0], signal[4]
+    data, weights, _, _, last, weight_stride, _, inverse_spacing, _ = signal
     first, flux, steps = 0, 0.0, 0
-    while first <= last and steps <= _STEPS_PER_SAMPLE * first + last:
+    while first <= last and steps <= _STEPS_PER_SAMPLE * first + 4 * last:
         # Sums relative to the first value return a constant exactly, and lose no digits to an offset.
         base, total, count = np.float64(data[first]), 0.0, 1.0
         width = _half_width(signal, first)
+        if first < last:
+            # At a small weight most pieces are one sample. This finds those without a branch on the jump's sign.
+            rise = (data[first + 1] - base) + flux
+            if abs(rise) > 2 * width + _half_width(signal, first + 1):
+                side = math.copysign(1.0, rise)
+                _write_piece(signal, first, first, flux, base + (side * width - flux), side)
+                first, flux = first + 1, side * width
+                continue
         low, high, at_low, at_high, k = -width - flux, width - flux, first, first, first
         while width > 0:
+            if count == _FIRST_BLOCK:
+                while k + BLOCK < last:
+                    block = block_slopes(data, weights, (k + 1, weight_stride), (base, total, count, flux, inverse_spacing))
+                    block_total, narrowest, floor, ceiling, at_floor, at_ceiling = block
+                    if narrowest <= 0 or max(floor, low) > min(ceiling, high):
+                        break
+                    at_low, at_high = at_floor if floor >= low else at_low, at_ceiling if ceiling <= high else at_high
+                    low, high, total = max(floor, low), min(ceiling, high), block_total
+                    k, count = k + BLOCK, count + BLOCK
             k, count = k + 1, count + 1
             total, width, inverse = total + (data[k] - base), _half_width(signal, k), 1 / count
             floor, ceiling = (total - (width + flux)) * inverse, (total + (width - flux)) * inverse
@@ -130,7 +156,7 @@ def _solve(address: int, below_one: Any, itemsize: int) -> None:
     """Every thread claims room for a path, and then signals until none is left. `below_one` has the data's type."""
     job = _job_at(address)
     path = values_at(job.paths + claim((address + 8,)) * job.path_bytes, 0.0)
-    constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one)
+    constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one) * (job.dual != 0)
     while True:
         begin = claim((address,)) * job.signals_per_task
         if begin >= job.signals:
