@@ -1,6 +1,7 @@
 """What every back end offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -97,14 +98,15 @@ class Backend(ABC):
         """Whether it has backward passes of its own for a problem that it has no shortfall on."""
         return False
 
-    def unrolled_gradients(
-        self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Pull `gradient` back through `iterate`: to the data, the weight and, if wanted, the method's `recurrence`."""
+    def unrolled_gradients(self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool) -> Sequence[Tensor]:
+        """Pull `gradient` back through `iterate`, to the data, the weight, the `recurrence` and any colour matrix.
+
+        The last two are zero unless `by_steps`.
+        """
         raise NotImplementedError
 
-    def implicit_gradients(self, method: Method, sizes: Tensor, at: Start, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """Pull `gradient` back through the minimiser `at`, to the data and the weight, by the linearised `method`."""
+    def implicit_gradients(self, method: Method, sizes: Tensor, at: Start, gradient: Tensor) -> Sequence[Tensor]:
+        """The same through the minimiser `at`, by the linearised `method`, and without the `recurrence`."""
         raise NotImplementedError
 
 

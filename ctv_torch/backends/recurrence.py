@@ -8,25 +8,22 @@ Each iteration has its own steps σ, β, α and γ, and a method's `recurrence` 
     ahead    = image + γ (best − image)
     image    = image + α (best − image)
 
-The kernels are PyTorch operators, which `torch.compile` can place in a graph. `torch.library.custom_op` would import
-the compiler on its first call, which takes longer than importing PyTorch.
+The kernels are PyTorch operators, which `torch.compile` can place in a graph.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from ctv_torch.backends.base import Backend
-from ctv_torch.methods.base import Method, Start, State
-from ctv_torch.operators.grid import is_gradient
+from ctv_torch.backends.pieces import define, description
+from ctv_torch.methods.base import Method
 from ctv_torch.pixelwise.projections import PIXEL_NORMS
-from ctv_torch.problem.energy import Energy
 
 _PROBLEM = (
-    "Tensor data, Tensor weight, Tensor steps, str norm, str function, float parameter, str form, float[] spacing"
+    "Tensor data, Tensor weight, Tensor steps, str norm, str function, float parameter, str form, float[] spacing, "
+    "Tensor? color"
 )
 
 
@@ -41,6 +38,8 @@ class Denoising(NamedTuple):
     parameter: float
     form: str
     spacing: Sequence[float]
+    #: The matrix that mixes the channels inside the norm, if any.
+    color: Tensor | None
 
 
 class Kernels(Protocol):
@@ -49,22 +48,11 @@ class Kernels(Protocol):
     def iterate(self, problem: Denoising, with_dual: bool) -> tuple[Tensor, Tensor | None]:
         """The image and, if wanted, the dual variable, from a start at the data and zero."""
 
-    def unrolled_backward(
-        self, problem: Denoising, gradient: Tensor, step_gradients: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Pull `gradient` back through `iterate`: to the data, the weight and, if wanted, the steps."""
+    def unrolled_backward(self, problem: Denoising, gradient: Tensor, step_gradients: bool) -> Sequence[Tensor]:
+        """Pull `gradient` back through `iterate`: to the data, the weight and, if wanted, the steps and any colour."""
 
-    def implicit_backward(
-        self, problem: Denoising, image: Tensor, dual: Tensor, gradient: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Pull `gradient` back through a minimiser, by the recurrence that is linearised there."""
-
-
-def define(library: torch.library.Library, schema: str, kernel: Callable, fake: Callable) -> None:
-    """Add an operator for any device."""
-    name = library.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
-    library.impl(name, kernel, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"{library.ns}::{name}", fake, lib=library)
+    def implicit_backward(self, problem: Denoising, image: Tensor, dual: Tensor, gradient: Tensor) -> Sequence[Tensor]:
+        """Pull `gradient` back through a minimiser, to all but the steps, by the recurrence linearised there."""
 
 
 def define_recurrence(namespace: str, kernels: Callable[[], Kernels]) -> torch.library.Library:
@@ -74,8 +62,10 @@ def define_recurrence(namespace: str, kernels: Callable[[], Kernels]) -> torch.l
         count = len(Denoising._fields)
         return lambda *arguments: call(_checked(Denoising(*arguments[:count])), *arguments[count:])
 
-    def like_inputs(data: Tensor, weight: Tensor, steps: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
-        return torch.empty_like(data), weight.new_empty(weight.shape), steps.new_empty(steps.shape)
+    def like_inputs(*arguments: Any, with_steps: bool = True) -> list[Tensor]:
+        problem = Denoising(*arguments[: len(Denoising._fields)])
+        others = problem.weight, problem.steps if with_steps else None, problem.color
+        return [torch.empty_like(problem.data), *[x.new_empty(x.shape) for x in others if x is not None]]
 
     def like_solution(data: Tensor, *_: object) -> tuple[Tensor, Tensor]:
         return torch.empty_like(data), data.new_empty(*data.shape[:2], data.ndim - 2, *data.shape[2:])
@@ -84,13 +74,13 @@ def define_recurrence(namespace: str, kernels: Callable[[], Kernels]) -> torch.l
     operators: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
         "iterate({}) -> Tensor": (lambda x: kernels().iterate(x, False)[0], lambda *xs: like_solution(*xs)[0]),
         "iterate_with_dual({}) -> (Tensor, Tensor)": (lambda x: kernels().iterate(x, True), like_solution),
-        "unrolled_backward({}, Tensor gradient, bool step_gradients) -> (Tensor, Tensor, Tensor)": (
-            lambda *xs: kernels().unrolled_backward(*xs),
+        "unrolled_backward({}, Tensor gradient, bool step_gradients) -> Tensor[]": (
+            lambda *xs: list(kernels().unrolled_backward(*xs)),
             like_inputs,
         ),
-        "implicit_backward({}, Tensor image, Tensor dual, Tensor gradient) -> (Tensor, Tensor)": (
-            lambda *xs: kernels().implicit_backward(*xs),
-            lambda *xs: like_inputs(*xs)[:2],
+        "implicit_backward({}, Tensor image, Tensor dual, Tensor gradient) -> Tensor[]": (
+            lambda *xs: list(kernels().implicit_backward(*xs)),
+            lambda *xs: like_inputs(*xs, with_steps=False),
         ),
     }
     for schema, (kernel, fake) in operators.items():
@@ -105,56 +95,23 @@ def _checked(problem: Denoising) -> Denoising:
     if not (norm and norm.takes(data.shape[1], len(space)) and len(problem.spacing) == len(space)):
         raise ValueError(f"The kernels can't take data {data.shape} with norm {problem.norm!r} and that spacing.")
     fits = weight.shape[:2] in ((1, 1), (len(data), 1)) and weight.shape[2:] in ((1,) * len(space), space)
-    if not (fits and data.numel() and data.dtype == weight.dtype and data.dtype in (torch.float32, torch.float64)):
+    if not (
+        fits
+        and data.numel()
+        and data.dtype.to_real() == weight.dtype
+        and weight.dtype in (torch.float32, torch.float64)
+    ):
         raise ValueError(f"The kernels can't take data {data.shape} with a weight {weight.shape}, or their dtypes.")
-    return Denoising(data.detach(), weight.detach(), problem.steps.detach(), *problem[3:7], tuple(problem.spacing))
-
-
-class KernelBackend(Backend):
-    """A back end that has the operators of `define_recurrence`."""
-
-    namespace: ClassVar[str]
-
-    @abstractmethod
-    def reservation(self, kind: type[Method], energy: Energy, with_gradients: bool) -> str | None:
-        """Why tensor operations should run even if it was asked for by name, if so."""
-
-    def iterate(self, method: Method, sizes: Tensor, *, whole_state: bool) -> State:
-        operators = getattr(torch.ops, self.namespace)
-        if not whole_state:
-            image = operators.iterate(*denoising(method, sizes))
-            return State(image, image, ())
-        image, dual = operators.iterate_with_dual(*denoising(method, sizes))
-        return State(image, image, (dual,))
-
-    def differentiates(self, kind: type[Method], energy: Energy) -> bool:
-        plain = len(energy.operators) == 1 and is_gradient(energy.operators[0]._stencil)
-        return (
-            plain
-            and not energy.image.is_complex()
-            and energy.bounds is None
-            and energy.is_plain_denoising
-            and not kind.period
-        )
-
-    def unrolled_gradients(
-        self, method: Method, sizes: Tensor, gradient: Tensor, by_steps: bool
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        return getattr(torch.ops, self.namespace).unrolled_backward(*denoising(method, sizes), gradient, by_steps)
-
-    def implicit_gradients(self, method: Method, sizes: Tensor, at: Start, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        operators = getattr(torch.ops, self.namespace)
-        return operators.implicit_backward(*denoising(method, sizes), at.image, at.duals[0], gradient)
+    if problem.color is not None and problem.color.shape != (data.shape[1],) * 2:
+        raise ValueError(f"The kernels can't take data {data.shape} with a colour matrix {problem.color.shape}.")
+    constants = {"data": data.detach(), "weight": weight.detach(), "steps": problem.steps.detach()}
+    return problem._replace(spacing=tuple(problem.spacing), **constants)
 
 
 def denoising(method: Method, sizes: Tensor) -> Denoising:
     """The operators' arguments, for a problem that a `KernelBackend` differentiates."""
     energy, penalty = method.energy, method.energy.penalties[0]
-    formulas, stencil, form = penalty.norm._formulas, energy.operators[0]._stencil, method.kernel_form(energy)
-    assert formulas is not None
+    (*parts, spacing), stencil, form = description(penalty), energy.operators[0]._stencil, method.kernel_form(energy)
     assert stencil is not None
     assert form is not None
-    function, steps = penalty.function.__name__, method.recurrence(sizes)
-    return Denoising(
-        energy.data, penalty.weight, steps, formulas.name, function, penalty.parameter, form, stencil.spacing
-    )
+    return Denoising(energy.data, penalty.weight, method.recurrence(sizes), *parts, form, spacing, stencil.color)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Backend
-from ctv_torch.gradients.unrolled import pull_back, with_inputs
+from ctv_torch.gradients.unrolled import inputs_of, pull_back, with_inputs
 from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.methods.base import Start, State
 from ctv_torch.methods.fista import FISTA
@@ -34,8 +34,7 @@ def perturbation(energy: Energy, image: Tensor, dual: Tensor, iterations: int, k
     iterations = max(iterations, _LEAST_ITERATIONS)
     if needs_plain_operations():
         return _iterated_perturbation(energy, image, dual, iterations)
-    tensors = energy.data, energy.penalties[0].weight, *energy.operators[0]._tensors()
-    return _Perturbation.apply(image, dual, energy, iterations, kernels, *tensors)
+    return _Perturbation.apply(image, dual, energy, iterations, kernels, *inputs_of(energy))
 
 
 class _Perturbation(torch.autograd.Function):
@@ -71,7 +70,7 @@ class _Perturbation(torch.autograd.Function):
             )
         else:
             gradients = _gradients(with_inputs(ctx.energy, *tensors), image, dual, ctx.iterations, gradient)
-        return None, None, None, None, None, *gradients
+        return None, None, None, None, None, *gradients[: len(tensors)]
 
 
 def _solve_linearised(energy: Energy, data: Tensor, prox: Callable[[Tensor], Tensor], sizes: Tensor) -> State:

@@ -37,7 +37,7 @@ def by_autograd(state: State, stretches: Sequence[Stretch]) -> State:
 
 def by_kernels(method: Method, sizes: Tensor, backend: Backend) -> Tensor:
     """The image after one iteration for each row of `sizes`, with the back end's own backward pass."""
-    return _KernelIterations.apply(method.energy.data, method.energy.penalties[0].weight, sizes, method, backend)
+    return _KernelIterations.apply(method, backend, sizes, *inputs_of(method.energy))
 
 
 def connected(image: Tensor, energy: Energy) -> Tensor:
@@ -48,6 +48,11 @@ def connected(image: Tensor, energy: Energy) -> Tensor:
 def pull_back(function: Callable[..., Tensor], inputs: Sequence[Tensor], gradient: Tensor) -> Sequence[Tensor]:
     """The gradients of `function` by its inputs, as functions of those and of `gradient` that autograd can see."""
     return torch.func.vjp(function, *inputs)[1](gradient)
+
+
+def inputs_of(energy: Energy) -> tuple[Tensor, ...]:
+    """The tensors that `with_inputs` replaces."""
+    return energy.data, energy.penalties[0].weight, *energy.operators[0]._tensors()
 
 
 def with_inputs(energy: Energy, data: Tensor, weight: Tensor, *operator_tensors: Tensor) -> Energy:
@@ -66,23 +71,26 @@ def _checkpointed(method: Method, state: State, sizes: Tensor) -> State:
 
 
 class _KernelIterations(torch.autograd.Function):
+    """Its `tensors` are the arguments of `with_inputs`."""
+
     @staticmethod
-    def forward(ctx: Any, data: Tensor, weight: Tensor, sizes: Tensor, method: Method, backend: Backend) -> Tensor:
-        ctx.save_for_backward(data, weight, sizes)
+    def forward(ctx: Any, method: Method, backend: Backend, sizes: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(sizes, *tensors)
         ctx.kind, ctx.energy, ctx.backend = type(method), method.energy, backend
-        return backend.iterate(ctx.kind(with_inputs(ctx.energy, data, weight)), sizes, whole_state=False).image
+        return backend.iterate(ctx.kind(with_inputs(ctx.energy, *tensors)), sizes, whole_state=False).image
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        data, weight, sizes = ctx.saved_tensors
+        sizes, *tensors = ctx.saved_tensors
         if torch.is_grad_enabled():  # A second derivative is wanted, and the kernels have none.
 
-            def plain(data: Tensor, weight: Tensor, sizes: Tensor) -> Tensor:
-                method = ctx.kind(with_inputs(ctx.energy, data, weight))
+            def plain(sizes: Tensor, *tensors: Tensor) -> Tensor:
+                method = ctx.kind(with_inputs(ctx.energy, *tensors))
                 return method.run(method.start(), sizes).image
 
-            return *pull_back(plain, (data, weight, sizes), gradient), None, None
-        method, learns_steps = ctx.kind(with_inputs(ctx.energy, data, weight)), ctx.needs_input_grad[2]
-        by_data, by_weight, by_steps = ctx.backend.unrolled_gradients(method, sizes, gradient, learns_steps)
+            return None, None, *pull_back(plain, (sizes, *tensors), gradient)
+        method, learns_steps = ctx.kind(with_inputs(ctx.energy, *tensors)), ctx.needs_input_grad[2]
+        wanted = learns_steps or any(ctx.needs_input_grad[5:])
+        by_data, by_weight, by_steps, *by_color = ctx.backend.unrolled_gradients(method, sizes, gradient, wanted)
         by_sizes = pull_back(method.recurrence, (sizes,), by_steps)[0] if learns_steps else None
-        return by_data, by_weight, by_sizes, None, None
+        return None, None, by_sizes, by_data, by_weight, *by_color[: len(tensors) - 2]

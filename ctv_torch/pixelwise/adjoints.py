@@ -29,7 +29,11 @@ class ProxAt(NamedTuple):
 
     def by_weight(self, gradient: Jacobian) -> Value:
         """The gradient by the weight. At weight zero, that is its limit from above."""
-        return dot(self._tangent(self.point, self.step, self.weight.target.constant(1)), gradient)
+        return dot(self.along_weight(), gradient)
+
+    def along_weight(self) -> Jacobian:
+        """The derivative by the weight."""
+        return self._tangent(self.point, self.step, self.weight.target.constant(1))
 
     def by_step(self, gradient: Jacobian) -> Value:
         """The gradient by the step, for a fixed point."""

@@ -34,8 +34,9 @@ class Gram:
             self.determinant = base * heights.sum(lambda height: height.squared())
 
     def nuclear(self) -> Value:
-        """σ₁ + σ₂."""
-        return (self.trace + 2 * self.determinant.root()).root()
+        """σ₁ + σ₂. A σ₂ that is only rounding has no direction, so it counts as zero."""
+        rounding = (self.a.target.epsilon * self.trace).squared()
+        return (self.trace + 2 * (self.determinant < rounding).choose(0, self.determinant).root()).root()
 
     def spectral(self) -> Value:
         """σ₁."""

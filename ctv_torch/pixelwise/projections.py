@@ -4,7 +4,7 @@ The formulas are arranged to need few roots and divisions, and their tangents ar
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ctv_torch.pixelwise.channels import Channels, Components, Jacobian
@@ -58,6 +58,14 @@ def semi_implicit(norm: PixelNorm, point: Jacobian, ascent: Jacobian, weight: Va
 
     squares = norm.group_sums(ascent.map(lambda d: d.squared()))
     return point.over(lambda c: point[c] * squares[c].map(factor))
+
+
+def excess(norm: PixelNorm, a: Jacobian, level: Value) -> Sequence[Value]:
+    """For a sum of Euclidean lengths on one channel: by how much those exceed `level` in sum, and how many reach it."""
+    assert norm.group_sums is not None
+    squares = norm.group_sums(a.map(lambda d: d.squared()))[0]
+    lengths = Components(square.root() for square in dict.fromkeys(squares))  # A group's entries share one sum.
+    return lengths.map(lambda x: (x - level).at_least(0)).sum(), lengths.map(lambda x: (x >= level).choose(1)).sum()
 
 
 def _over_derivatives(a: Jacobian) -> Jacobian:

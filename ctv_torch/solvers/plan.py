@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
-from ctv_torch.backends.recurrence import KernelBackend
+from ctv_torch.backends.kernels import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
 from ctv_torch.backends.triton.backend import TritonKernels
 from ctv_torch.gradients import symmetric

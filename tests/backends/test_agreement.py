@@ -122,15 +122,24 @@ def test_gradients_agree_on_flat_and_grey_images(norm, weight):
 )
 def test_every_operator_passes_opcheck(space, norm, layout):
     data, steps = torch.rand(2, 3, *space).contiguous(memory_format=layout), torch.tensor([[0.1, 0.0, 1.0, 1.2]] * 4)
-    problem = (data, weight_map(2, *space), steps, norm, "WeightedNorm", 0.0, "momentum", (1.0, 2.0, 1.5)[: len(space)])
+    weight, spacing = weight_map(2, *space), (1.0, 2.0, 1.5)[: len(space)]
+    penalty, color = (norm, "WeightedNorm", 0.0), torch.rand(3, 3) if layout == torch.channels_last else None
+    problem = (data, weight, steps, *penalty, "momentum", spacing, color)
     image, dual = torch.ops.ctv.iterate_with_dual(*problem)
-    more = {
-        "iterate": (),
-        "iterate_with_dual": (),
-        "unrolled_backward": (torch.rand_like(data), True),
-        "implicit_backward": (image, dual, torch.rand_like(data)),
+    ascent = [dual, data, torch.full([1] * data.ndim, 0.1), weight]
+    calls = {
+        "iterate": problem,
+        "iterate_with_dual": problem,
+        "unrolled_backward": (*problem, torch.rand_like(data), True),
+        "implicit_backward": (*problem, image, dual, torch.rand_like(data)),
+        "project": ([dual, weight.unsqueeze(1)], norm),
+        "project_backward": ([dual, weight.unsqueeze(1)], [dual], norm),
+        "measure": ([data], *penalty, spacing),
+        "measure_backward": ([data], [weight], *penalty, spacing),
+        "ascend": (ascent, *penalty, spacing),
+        "ascend_backward": (ascent, [dual, data], *penalty, spacing),
     }
     registered = {name for name in torch._C._dispatch_get_all_op_names() if name.startswith("ctv::")}
-    assert registered == {f"ctv::{name}" for name in more}
-    for name, arguments in more.items():
-        assert set(torch.library.opcheck(getattr(torch.ops.ctv, name), problem + arguments).values()) == {"SUCCESS"}
+    assert registered == {f"ctv::{name}" for name in calls}
+    for name, arguments in calls.items():
+        assert set(torch.library.opcheck(getattr(torch.ops.ctv, name), arguments).values()) == {"SUCCESS"}

@@ -158,7 +158,7 @@ def test_compile_and_autocast(kind, on_a_gpu):
 def test_the_operators_describe_themselves_rightly():
     weight, dual, operators = torch.full((1, 1, 1, 1), 0.1), torch.rand(1, 2, 2, 5, 7), torch.ops.ctv_triton
     image, penalty = IMAGE.contiguous(memory_format=torch.channels_last), ("l221", "WeightedNorm", 0.0, (1.0, 1.0))
-    problem = (image, weight, torch.full((1, 4), 0.1), *penalty[:3], "projected", penalty[3])
+    problem = (image, weight, torch.full((1, 4), 0.1), *penalty[:3], "projected", penalty[3], None)
     calls = [
         (operators.iterate_with_dual, problem),
         (operators.unrolled_backward, (*problem, IMAGE, True)),

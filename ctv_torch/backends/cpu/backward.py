@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctv_torch.backends.base import per_sample
 from ctv_torch.backends.cpu import records
 from ctv_torch.backends.cpu.batch import Batch
+from ctv_torch.backends.cpu.variant import jacobian_slots
 from ctv_torch.backends.cpu.workspace import Workspace, aligned_bytes
 from ctv_torch.methods.base import Start
 
@@ -24,9 +26,14 @@ _VOLUME_VALUES = 1 << 20
 _MOST_CHECKPOINTS = 16
 
 
-def unrolled(batch: Batch, steps: np.ndarray, gradient: Tensor, step_gradients: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Pull `gradient` back through the iterations: to the data, the weight and, if wanted, the steps."""
-    planes, by_steps = batch.planes(), np.zeros(steps.shape)
+def unrolled(
+    batch: Batch, steps: np.ndarray, gradient: Tensor, step_gradients: bool
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Pull `gradient` back through the iterations: to the data, the weight and, if wanted, the steps.
+
+    The last has a row for each iteration, which goes on with that iteration's gradient by any colour matrix.
+    """
+    planes, by_steps = batch.planes(), np.zeros((len(steps), records.SUMS - 1))
     result = _Gradients(batch)
     reversal = _Reversal(batch, next(_chunks(batch, planes)), steps, step_gradients)
     adjoint = reversal.adjoint
@@ -36,12 +43,16 @@ def unrolled(batch: Batch, steps: np.ndarray, gradient: Tensor, step_gradients: 
     for chunk in _chunks(batch, planes):
         sums = reversal.run(chunk, opening, closing)
         result.add_weight(chunk, sums[:, :, 0].sum(1))
-        by_steps += (sums[:, :, 1:5] / chunk["scale"][:, None, None]).sum(0)
-    return result.data, result.weight(), torch.from_numpy(by_steps)
+        by_steps += (sums[:, :, 1:] / chunk["scale"][:, None, None]).sum(0)
+    return result.data, result.weight(), by_steps
 
 
-def implicit(batch: Batch, steps: np.ndarray, solution: Start, gradient: Tensor) -> tuple[Tensor, Tensor]:
-    """Pull `gradient` back through the minimiser, by `steps` of the iteration that is linearised at `solution`."""
+def implicit(batch: Batch, steps: np.ndarray, solution: Start, gradient: Tensor) -> tuple[Start, Tensor]:
+    """Pull `gradient` back through the minimiser, by `steps` of the iteration that is linearised at `solution`.
+
+    Return where that ends, and the gradient by the weight. Its image is the gradient by the data. It has its dual
+    variable only if there is a colour matrix, whose gradient needs that.
+    """
     planes, result = batch.planes(), _Gradients(batch)
     space = Workspace(batch.variant, next(_chunks(batch, planes)), batch.grid)
     tape = aligned_bytes(space.tape_bytes)
@@ -51,11 +62,16 @@ def implicit(batch: Batch, steps: np.ndarray, solution: Start, gradient: Tensor)
     iterations = space.with_tape(space.stages("iterate_linearised", steps=steps), tape, 0)
     finish = space.with_tape(space.stages("finish_linearised", steps=steps[:1], reach=0), tape, 0)
     closing = [finish, space.store(result.data, "image"), *result.weight_stores(space, "weight_0")]
+    duals = (torch.empty_like(solution.duals[0]),) if batch.grid.color else ()
+    for dual in duals:
+        closing += map(space.store, dual.unbind(2), jacobian_slots(batch.variant, "dual"))
     for chunk in _chunks(batch, planes):
         space.run(start, linearise, planes=chunk, taped=True)
         sums = space.run(opening, iterations, closing, planes=_unscaled(chunk))
         result.add_weight(chunk, sums[:, -len(closing), 0])
-    return result.data, result.weight()
+    # A dual variable is stored in the weight's scale, but this one has none.
+    scales = per_sample(planes["weight_scale"][:: batch.groups], solution.duals[0])
+    return Start(result.data, tuple(dual * scales for dual in duals)), result.weight()
 
 
 class _Reversal:
@@ -114,7 +130,7 @@ class _Gradients:
     def __init__(self, batch: Batch) -> None:
         self._shape, self._is_map = batch.penalties[0].weight.shape, batch.variant.penalties[0].weight_map
         self.data = torch.empty_like(batch.data)
-        self._weight = batch.data.new_zeros(len(batch.data), batch.groups, *self._shape[2:])
+        self._weight = batch.penalties[0].weight.new_zeros(len(batch.data), batch.groups, *self._shape[2:])
 
     def weight_stores(self, space: Workspace, slot: str) -> list[np.ndarray]:
         return [space.store(self._weight, slot)] if self._is_map else []

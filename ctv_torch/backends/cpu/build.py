@@ -2,13 +2,15 @@
 
 import importlib
 from collections.abc import Callable
+from typing import Any
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 
 from ctv_torch.backends.cpu.cells import Row
 from ctv_torch.backends.cpu.host import target_machine
-from ctv_torch.backends.cpu.variant import Variant
+from ctv_torch.backends.cpu.planar import Planar
+from ctv_torch.backends.cpu.variant import PlanarVariant, Variant
 
 #: The modules of the row functions that go by their bare names, unless that is `rows`.
 _ROW_MODULES = dict.fromkeys(("load", "store"), "transfer_rows") | dict.fromkeys(
@@ -20,6 +22,13 @@ def row_module(symbol: str, name: str, variant: Variant, adjoint: bool, *options
     """The row function `name` for `variant`, as an optimised module that defines `symbol`."""
     module = ir.Module()
     _named(name, _ROW_MODULES.get(name, "rows"))(Row(module, symbol, variant, adjoint), *options)
+    return _optimised(llvm.parse_assembly(str(module)))
+
+
+def planar_module(symbol: str, name: str, variant: PlanarVariant) -> llvm.ModuleRef:
+    """The same for a planar kernel."""
+    module = ir.Module()
+    Planar(module, symbol, variant).for_each_vector(_named(name, "planar_kernels"))
     return _optimised(llvm.parse_assembly(str(module)))
 
 
@@ -48,7 +57,7 @@ def object_code(module: llvm.ModuleRef) -> bytes:
     return target_machine().emit_object(module)
 
 
-def _named(name: str, default_module: str) -> Callable[..., None]:
+def _named(name: str, default_module: str) -> Callable[..., Any]:
     """The function "module.function" of this folder, or "function" of the default module."""
     module, _, function = name.rpartition(".")
     return getattr(importlib.import_module(f"{__package__}.{module or default_module}"), function)

@@ -41,12 +41,7 @@ class Row:
 
     def read(self, record: str, name: str) -> ir.Value:
         """A member of the job, plane or stage."""
-        members = _RECORDS[record].fields
-        assert members
-        dtype, offset = members[name][:2]
-        return self.builder.load(
-            self.offset(self.arguments[record], offset), typ=INDEX if dtype.kind == "i" else _DOUBLE
-        )
+        return self.lanes.member(self.arguments[record], _RECORDS[record], name)
 
     def number(self, record: str, name: str) -> Value:
         """A float member of the job, plane or stage, in every lane."""

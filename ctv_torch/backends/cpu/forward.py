@@ -1,18 +1,17 @@
 """Iterate on a batch with the fused kernels. `steps` always has a row `(σ, β, α, γ)` for each iteration."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctv_torch.backends.cpu.batch import Batch, Weighted
-from ctv_torch.backends.cpu.variant import KernelPenalty, jacobian_slots, unknown_slots
+from ctv_torch.backends.cpu.batch import Batch
+from ctv_torch.backends.cpu.channel_levels import find_levels
+from ctv_torch.backends.cpu.variant import jacobian_slots, unknown_slots
 from ctv_torch.backends.cpu.workspace import NO_STAGES, Workspace
 from ctv_torch.methods.base import Start
-from ctv_torch.operators.base import Entry
-from ctv_torch.pixelwise.functions import WeightedNorm
-from ctv_torch.pixelwise.projections import PixelNorm
 
 
 class Iteration:
@@ -108,11 +107,42 @@ class Iteration:
         return self._space.run(opening, iterations, closing, planes=planes)
 
 
-def project(norm: PixelNorm, point: Tensor, radius: Tensor) -> Tensor:
-    """`Norm.project` of `(B, C, D, *space)`. This is an iteration whose operator is zero."""
-    weight, dims = radius.squeeze(1), point.ndim - 3
-    entries = (Entry((), (0,) * dims),) * point.shape[2]
-    code = KernelPenalty(norm, WeightedNorm, entries, weight.shape[2:].numel() > 1)
-    batch = Batch(point[:, :, 0], [Weighted(code, weight)], "projected", (1.0,) * dims)
-    peaks = np.broadcast_to(weight.flatten(1).amax(1).numpy(), len(point))
-    return Iteration(batch, peaks, Start(batch.data, (point,))).result(True, np.zeros((1, 4))).duals[0]
+class TotalsIteration(Iteration):
+    """The recurrence for a `_dpc` norm. Each iteration is a channelwise one, whose weights `find_levels` gives."""
+
+    def __init__(self, batch: Batch, peaks: np.ndarray | None = None, start: Start | None = None) -> None:
+        super().__init__(batch, peaks, start)
+        self._radii = self._space.planes["weight_0"][:: batch.groups].copy()
+        self._shares = np.full((len(self._radii), batch.groups), batch.groups**-0.5)
+
+    def advance(self, steps: np.ndarray, active: np.ndarray) -> np.ndarray:
+        space, planes, radii = self._space, self._planes(active), self._radii[active]
+        iterations, measures = self._iterations(steps), space.stages("measure_excess", steps=steps, reach=0)
+        # Each sweep ends with the first measurement for the next iteration, at the weights that the last one had.
+        pending = NO_STAGES
+
+        def closing_sums(*stages: np.ndarray) -> np.ndarray:
+            nonlocal pending
+            sums, pending = self._run(pending, list(stages), planes), NO_STAGES
+            return sums[:, -len(stages) :].reshape(len(radii), -1, len(stages), sums.shape[2])
+
+        def excess(levels: np.ndarray, stage: np.ndarray) -> np.ndarray:
+            if not len(pending):
+                planes["weight_0"] = levels.ravel()
+            return closing_sums(stage)[:, :, 0, :2]
+
+        for k in range(len(steps)):
+            measured = functools.partial(excess, stage=measures[k : k + 1])
+            found = find_levels(measured, radii, self._shares[active], space.variant.itemsize)
+            self._shares[active], planes["weight_0"], pending = (
+                found.shares,
+                found.levels.ravel(),
+                iterations[k : k + 1],
+            )
+        # The channels' own gaps count `levels · totals`, where the norm has `radius · ‖totals‖`.
+        levels = (self._shares[active] * radii[:, None]).astype(f"f{space.variant.itemsize}")
+        planes["weight_0"] = levels.ravel()
+        sums = closing_sums(space.stages("measure_variation", reach=0), space.stages("measure_gap", reach=0))
+        totals, gaps, scales = sums[:, :, 0, 0], sums[:, :, 1, :2].sum(1), planes["scale"][:: self._batch.groups, None]
+        gaps[:, 0] += radii * np.linalg.norm(totals, axis=1) - (levels * totals).sum(1)
+        return gaps / scales / scales

@@ -4,6 +4,7 @@ Left to itself, LLVM vectorises few of the projections, and which ones changes b
 this way is vectorised by construction, on any processor.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -29,7 +30,7 @@ class Lanes(Target):
         self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
         self.vector = ir.VectorType(self.scalar, count)
         self.suffix = f"v{count}f{8 * itemsize}"
-        self.epsilon = float(np.finfo(f"f{itemsize}").eps)
+        self.epsilon, self.tiny = float(np.finfo(f"f{itemsize}").eps), float(np.finfo(f"f{itemsize}").tiny)
         self.has_estimates = itemsize == 4 and has_avx512()
 
     def literal(self, number: float) -> ir.Value:
@@ -142,6 +143,20 @@ class Lanes(Target):
         for factor in factors:
             product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
         return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+
+    def member(self, record: ir.Value, dtype: np.dtype, name: str) -> ir.Value:
+        """Load a member of one of the `records`."""
+        assert dtype.fields
+        kind, offset = dtype.fields[name][:2]
+        return self.builder.load(self.offset(record, offset), typ=INDEX if kind.kind == "i" else ir.DoubleType())
+
+    def power_of_two(self, value: Value) -> tuple[Value, Value]:
+        """The largest that isn't above a positive `value`, and its inverse."""
+        builder, integers = self.builder, ir.VectorType(ir.IntType(8 * self.itemsize), self.count)
+        exponent, one = (builder.bitcast(self.literal(number), integers) for number in (math.inf, 1.0))
+        bits = builder.and_(builder.bitcast(value.raw, integers), exponent)
+        power, inverse = (builder.bitcast(x, self.vector) for x in (bits, builder.sub(builder.add(one, one), bits)))
+        return self.value(power), self.value(inverse)
 
     def number(self, double: ir.Value) -> Value:
         """A double, in every lane."""

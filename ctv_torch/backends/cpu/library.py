@@ -17,7 +17,7 @@ import llvmlite.binding as llvm
 from platformdirs import user_cache_path
 
 from ctv_torch.backends.cpu.host import processor, target_machine
-from ctv_torch.backends.cpu.variant import Variant
+from ctv_torch.backends.cpu.variant import PlanarVariant, Variant
 from ctv_torch.inputs.files import writing
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -42,6 +42,13 @@ def row_address(name: str, variant: Variant, adjoint: bool, *options: object) ->
     """
     with _lock:
         return _address("row_module", name, variant, adjoint, *options)
+
+
+@functools.cache
+def planar_address(name: str, variant: PlanarVariant) -> int:
+    """The address of a kernel of `planar_kernels`."""
+    with _lock:
+        return _address("planar_module", name, variant)
 
 
 @functools.cache

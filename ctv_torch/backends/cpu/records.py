@@ -45,6 +45,15 @@ STAGE = _record(
     " ".join(STEPS),
 )
 
+#: One call of a planar kernel: its tasks, the sizes of a plane, and the addresses of its buffers.
+MOST_AXES = 4
+PLANAR_JOB = _record(
+    "next_task tasks blocks block_rows rows width pixels channels groups size_0 size_1 size_2 map_stride "
+    "numbers sums weight point image result by_result by_adjoint by_weight",
+    "parameter " + " ".join(f"inverse_spacing_{axis}" for axis in range(MOST_AXES)),
+)
+PLANAR_NUMBERS = _record("", "weight step")
+
 #: The arguments of a row function. `above` and `below` are its neighbours in other levels, and `behind` and `beyond`
 #: those in its own. It works on `width` pixels, and owns those from `first` up to `last`.
 ROW_POINTERS = ("job", "plane", "stage", "here", "above", "below", "behind", "beyond", "side", "upcoming", "sums")

@@ -14,6 +14,7 @@ from ctv_torch.backends.cpu.cells import Pixels, Row
 from ctv_torch.backends.cpu.variant import unknown_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index, Jacobian
 from ctv_torch.pixelwise.functions import next_dual
+from ctv_torch.pixelwise.projections import excess
 from ctv_torch.pixelwise.values import Value
 
 #: Takes the place of the prox: `(pixels, point, dual step) -> dual`.
@@ -141,6 +142,18 @@ def measure_gap(row: Row) -> None:
         return sum(map(gap, range(len(duals))), at_bounds), apart_squared
 
     row.for_each_cell(body, sums=2)
+
+
+def measure_excess(row: Row) -> None:
+    """Sum the `excess` over the weight of the point at which the next iteration would take its prox."""
+    norm, steps = row.variant.penalties[0].norm, stage_steps(row)[:2]
+    row.for_each_cell(lambda pixels: excess(norm, point_and_ascent(pixels, 0, *steps)[0], pixels.weight()), sums=2)
+
+
+def measure_variation(row: Row) -> None:
+    """Sum the norm of the image's Jacobian."""
+    norm, image = row.variant.penalties[0].norm, stencils.from_slots(["image"])
+    row.for_each_cell(lambda pixels: [norm.value(stencils.apply(pixels, 0, image))], sums=1)
 
 
 def point_and_ascent(pixels: Pixels, number: int, dual_step: Value, momentum: Value) -> tuple[Jacobian, Jacobian]:

@@ -1,6 +1,5 @@
-"""A method in progress in the kernels: all of each step, or only the regulariser's half, or only the projections."""
+"""A method in progress in the kernels: all of each step, or only the regulariser's half."""
 
-import functools
 from dataclasses import replace
 from typing import cast
 
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Measures, Segment, per_sample
-from ctv_torch.backends.cpu import forward
 from ctv_torch.backends.cpu.batch import Batch, Weighted
-from ctv_torch.backends.cpu.forward import Iteration
+from ctv_torch.backends.cpu.forward import Iteration, TotalsIteration
 from ctv_torch.backends.cpu.variant import DataTerm, KernelPenalty
 from ctv_torch.backends.tensors import TensorRun, balanced
 from ctv_torch.inputs.checks import on_host
@@ -31,7 +29,8 @@ class FusedRun:
             at = Start(energy.clip(energy.image))
         form = method.kernel_form(energy)
         assert form
-        self._iteration = Iteration(_batch(energy, form), peaks, at and _with_fields(energy, at))
+        kind = Iteration if energy.penalties[0].norm._local else TotalsIteration
+        self._iteration = kind(_batch(energy, form), peaks, at and _with_fields(energy, at))
 
     def advance(self, segment: Segment) -> Measures:
         sizes, active, energy = segment.sizes, segment.active, self.method.energy
@@ -86,16 +85,6 @@ class RegularizerRun(TensorRun):
 
     def _regularizer_residuals(self, method: PrimalDual, old: State, new: State) -> tuple[Tensor, Tensor]:
         return per_sample(self._sums[1], method.scale), per_sample(self._sums[2], method.scale)
-
-
-def with_fused_projections(energy: Energy) -> Energy:
-    """The same problem, without gradients, in which the kernels project the dual variables."""
-
-    def fused(penalty: Penalty) -> Penalty:
-        project = functools.partial(forward.project, penalty.norm._formulas)  # type: ignore[arg-type]
-        return replace(penalty, projection=project)
-
-    return replace(energy, penalties=tuple(map(fused, energy.penalties)))
 
 
 def _batch(energy: Energy, form: str) -> Batch:

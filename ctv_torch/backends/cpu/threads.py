@@ -23,6 +23,15 @@ Team = Callable[[int, int, int, int], None]
 _FORKED_WITHOUT_EXEC = 0x40
 
 
+def run(kernel: int, job: int, parallel: bool) -> None:
+    """Call the function at an address with the address of a job, on this thread or on all."""
+    if parallel and torch.get_num_threads() > 1:
+        # A team of another size than PyTorch's would make OpenMP end and start threads.
+        team(os.getpid())(kernel, job, torch.get_num_threads(), 0)
+    else:
+        Kernel(kernel)(job)
+
+
 @functools.cache
 def team(process: int) -> Team:
     """The threads for the process with this id."""

@@ -69,6 +69,19 @@ class Variant(NamedTuple):
         return self.lanes * self.itemsize * (1 + self.complex)
 
 
+class PlanarVariant(NamedTuple):
+    """The same for a planar kernel, which has one penalty, with this many entries for each channel."""
+
+    norm: PixelNorm
+    function: Any
+    channels: int
+    entries: int
+    weight_map: bool
+    itemsize: int
+    lanes: int
+    complex: bool
+
+
 class Interleave(NamedTuple):
     """How a tensor's values lie along a row."""
 
@@ -108,6 +121,17 @@ def cheapest(
         vector_bytes = 64 if has_avx512() else 32
     coupled = channels if channels <= MOST_UNROLLED else 0
     return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled, is_complex)
+
+
+@functools.lru_cache(maxsize=256)
+def planar_variant(
+    norm: PixelNorm, function: Any, channels: int, entries: int, weight_map: bool, itemsize: int, is_complex: bool
+) -> PlanarVariant:
+    """The planar variant for such a penalty."""
+    if channels == 1 or norm.separable:
+        norm, channels = norm.on_one_channel or norm, 1
+    coupled, lanes = channels if channels <= MOST_UNROLLED else 0, (64 if has_avx512() else 32) // itemsize
+    return PlanarVariant(norm, function, coupled, entries, weight_map, itemsize, lanes, is_complex)
 
 
 @functools.lru_cache(maxsize=256)

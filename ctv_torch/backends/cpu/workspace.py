@@ -1,6 +1,5 @@
 """The tiles of a batch in memory, and the stages that are run on them."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -178,11 +177,7 @@ class Workspace:
     def _launch(self, kernel: str, planes: np.ndarray, blocks: int, work: int) -> None:
         tasks = len(planes) * self.tiling.tiles * blocks
         self._set(next_task=0, tasks=tasks, planes=planes.ctypes.data)
-        address, job = library.kernel_address(kernel), self._job.ctypes.data
-        if min(_threads_for(work), tasks) == 1:
-            threads.Kernel(address)(job)
-        else:  # A team of another size than PyTorch's would make OpenMP end and start threads.
-            threads.team(os.getpid())(address, job, torch.get_num_threads(), 0)
+        threads.run(library.kernel_address(kernel), self._job.ctypes.data, parallel=min(_threads_for(work), tasks) > 1)
 
     def _tape_strides(self) -> tuple[int, int, int]:
         """The bytes of a tile, a level and a row on a tape."""

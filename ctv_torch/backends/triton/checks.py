@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctv_torch.backends import pieces
 from ctv_torch.backends.recurrence import denoising
-from ctv_torch.backends.triton import stand_ins
 from ctv_torch.methods.fista import FISTA
 from ctv_torch.methods.table import METHODS
 from ctv_torch.norms.table import get_norm
@@ -22,7 +22,7 @@ from ctv_torch.regularizers.penalty import Block, Penalty
 
 #: More pixels than one program has, in sizes that nothing divides.
 _SPACES = {1: (131,), 2: (11, 13), 3: (3, 7, 7), 4: (3, 3, 3, 5)}
-_TOLERANCE, _ITERATIONS = 2e-3, 2
+_TOLERANCE, _ITERATIONS, _NAMESPACE = 2e-3, 2, "ctv_triton"
 #: The results of the kernels, and those of tensor operations.
 Pair = tuple[Sequence[Tensor], Sequence[Tensor]]
 
@@ -87,17 +87,20 @@ def _pairs(job: Job) -> Iterator[Pair]:
     if job.name == "project":
         a = random(1, job.channels, len(job.spacing), *space) - 0.5
         radius = weight.unsqueeze(1)
-        yield pair(lambda *xs: [stand_ins.project(norm, *xs)], lambda *xs: [norm.project(*xs)], a, radius)
+        yield pair(lambda *xs: [pieces.project(_NAMESPACE, norm, *xs)], lambda *xs: [norm.project(*xs)], a, radius)
         return
     gradient = Gradient(spatial_dims=len(space), spacing=job.spacing)
     weight, step = weight / (2 * gradient.norm_bound), image.new_full([1] * image.ndim, gradient.norm_bound**-2)
     penalty = Penalty(weight, norm, (Block(0, gradient),), function_named(job.function), gradient.norm_bound / 20)
     dual = step * gradient(random(*image.shape))
     if job.name == "measure":
-        yield pair(lambda x: [stand_ins.measure(penalty, x)], lambda x: [stand_ins.plain_measure(penalty, x)], image)
+        yield pair(
+            lambda x: [pieces.measure(_NAMESPACE, penalty, x)], lambda x: [pieces.plain_measure(penalty, x)], image
+        )
     elif job.name == "ascend":
         calls = [
-            lambda w, *xs, f=f: f(replace(penalty, weight=w), *xs) for f in (stand_ins.ascend, stand_ins.plain_ascend)
+            lambda w, *xs, f=f: f(replace(penalty, weight=w), *xs)
+            for f in (functools.partial(pieces.ascend, _NAMESPACE), pieces.plain_ascend)
         ]
         yield pair(calls[0], calls[1], weight, dual, image, step.requires_grad_())
     else:

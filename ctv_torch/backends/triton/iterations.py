@@ -24,7 +24,7 @@ class Buffers(NamedTuple):
 
 def planes_of(problem: Denoising) -> Planes:
     """The problem as the kernels see it."""
-    data, weight, _, norm, function, parameter, form, spacing = problem
+    data, weight, _, norm, function, parameter, form, spacing, _ = problem
     return Planes(data, data.shape[2:], weight, norm, spacing, function, parameter, form)
 
 

@@ -1,73 +1,40 @@
-"""Kernels that stand in for a piece of a tensor computation, each as an operator with a backward pass."""
+"""The pieces of `backends.pieces`, and their backward passes, as launches."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from ctv_torch.backends.recurrence import define
-
-if TYPE_CHECKING:
-    from ctv_torch.backends.triton.planes import Planes
-
-_library = torch.library.Library("ctv_triton", "FRAGMENT")
-_PENALTY = "str norm, str function, float parameter, float[] spacing"
+from ctv_torch.backends.triton.iterations import gradient_buffers, plain_steps
+from ctv_torch.backends.triton.planes import Planes
 
 
-def with_gradients(
-    name: str, plain: Callable[..., tuple[Tensor, ...]], tensors: Sequence[Tensor], *constants: Any
-) -> Any:
-    """The results of the operator `name`. `plain` computes the same from the tensors, for second derivatives."""
-    return _Piece.apply(name, plain, constants, *tensors)
-
-
-class _Piece(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, name: str, plain: Callable, constants: tuple, *tensors: Tensor) -> tuple[Tensor, ...]:
-        ctx.save_for_backward(*tensors)
-        ctx.operator_name, ctx.plain, ctx.constants = name, plain, constants
-        return tuple(getattr(torch.ops.ctv_triton, name)(list(tensors), *constants))
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():  # A second derivative is wanted, and the kernels have none.
-            return None, None, None, *torch.func.vjp(ctx.plain, *ctx.saved_tensors)[1](gradients)
-        backward = getattr(torch.ops.ctv_triton, f"{ctx.operator_name}_backward")
-        return None, None, None, *backward(list(ctx.saved_tensors), list(gradients), *ctx.constants)
-
-
-def _planes(*arguments: Any) -> "Planes":
-    from ctv_torch.backends.triton.planes import Planes
-
-    return Planes(*arguments)
-
-
-def _without_steps(planes: "Planes") -> Tensor:
+def _without_steps(planes: Planes) -> Tensor:
     return planes.steps(planes.scale.new_zeros(1, 1, 4))[0]
 
 
-def _project(tensors: list[Tensor], norm: str) -> list[Tensor]:
+def project(tensors: list[Tensor], norm: str) -> list[Tensor]:
     """`Norm.project` of `(a, radius)`."""
     a, radius = tensors
-    planes, result = _planes(a, a.shape[3:], radius.squeeze(1), norm, (1.0,) * a.shape[2]), _new(a)
+    planes, result = Planes(a, a.shape[3:], radius.squeeze(1), norm, (1.0,) * a.shape[2]), _new(a)
     planes.launch("project", steps=_without_steps(planes), a=a.contiguous(), result=result)
     return [result]
 
 
-def _project_backward(tensors: list[Tensor], gradients: list[Tensor], norm: str) -> list[Tensor]:
+def project_backward(tensors: list[Tensor], gradients: list[Tensor], norm: str) -> list[Tensor]:
+    """The gradients by `a` and the radius."""
     a, radius = tensors
-    planes, by_a = _planes(a, a.shape[3:], radius.squeeze(1), norm, (1.0,) * a.shape[2]), _new(a)
+    planes, by_a = Planes(a, a.shape[3:], radius.squeeze(1), norm, (1.0,) * a.shape[2]), _new(a)
     buffers = {"a": a.contiguous(), "gradient": gradients[0].contiguous(), "by_weight": planes.pixel_buffer()}
     planes.launch("reverse_project", steps=_without_steps(planes), by_a=by_a, **buffers)
     return [by_a, planes.weight_gradient(buffers["by_weight"]).unsqueeze(1)]
 
 
-def _measuring(image: Tensor, norm: str, function: str, parameter: float, spacing: Sequence[float]) -> "Planes":
-    return _planes(image, image.shape[2:], image.new_ones(1, 1), norm, spacing, function, parameter)
+def _measuring(image: Tensor, norm: str, function: str, parameter: float, spacing: Sequence[float]) -> Planes:
+    return Planes(image, image.shape[2:], image.new_ones(1, 1), norm, spacing, function, parameter)
 
 
-def _measure(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
+def measure(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
     """The penalty's function of the gradient of `(image,)` at a weight of one, as `(B, 1, *space)`."""
     planes = _measuring(tensors[0], *penalty)
     result = planes.pixel_buffer()
@@ -75,7 +42,8 @@ def _measure(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
     return [result.sum(1, keepdim=True)]
 
 
-def _measure_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: Any) -> list[Tensor]:
+def measure_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: Any) -> list[Tensor]:
+    """The gradient by the image."""
     image, planes = tensors[0].contiguous(), _measuring(tensors[0], *penalty)
     gradient = gradients[0].expand(-1, planes.groups, *planes.space).contiguous()
     flux, result = image.new_empty(*image.shape[:2], len(planes.space), *planes.space), _new(image)
@@ -86,13 +54,11 @@ def _measure_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: 
 
 def _ascending(
     tensors: list[Tensor], norm: str, function: str, parameter: float, spacing: Sequence[float]
-) -> tuple["Planes", dict[str, Tensor]]:
+) -> tuple[Planes, dict[str, Tensor]]:
     """The dual variable is of the weight's size, so that sets the scale."""
-    from ctv_torch.backends.triton.iterations import plain_steps
-
     dual, ahead, step, weight = tensors
     size = weight.flatten(1).amax(1).maximum(step.flatten() * ahead.abs().flatten(1).amax(1))
-    planes = _planes(
+    planes = Planes(
         size[:, None, None].expand(-1, ahead.shape[1], 1), ahead.shape[2:], weight, norm, spacing, function, parameter
     )
     return planes, {
@@ -102,7 +68,7 @@ def _ascending(
     }
 
 
-def _ascend(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
+def ascend(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
     """From `(dual, ahead, step, weight)` to the next dual variable and `Kᵀ` of it."""
     planes, buffers = _ascending(tensors, *penalty)
     planes.launch("ascend", new_dual=buffers["dual"], **buffers)
@@ -111,9 +77,8 @@ def _ascend(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
     return [dual, adjoint]
 
 
-def _ascend_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: Any) -> list[Tensor]:
-    from ctv_torch.backends.triton.iterations import gradient_buffers
-
+def ascend_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: Any) -> list[Tensor]:
+    """The gradients by all four."""
     (planes, buffers), step = _ascending(tensors, *penalty), tensors[2]
     by, sums = gradient_buffers(planes, -gradients[1], buffers["dual"]), planes.sums_buffer()
     by["by_dual"].copy_(gradients[0])
@@ -125,13 +90,3 @@ def _ascend_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: A
 
 def _new(like: Tensor) -> Tensor:
     return like.new_empty(like.shape)
-
-
-for _name, _constants, _forward, _backward, _fake in (
-    ("project", "str norm", _project, _project_backward, lambda xs, *_: [_new(xs[0])]),
-    ("measure", _PENALTY, _measure, _measure_backward, lambda xs, *_: [_new(xs[0][:, :1])]),
-    ("ascend", _PENALTY, _ascend, _ascend_backward, lambda xs, *_: [_new(xs[0]), _new(xs[1])]),
-):
-    define(_library, f"{_name}(Tensor[] tensors, {_constants}) -> Tensor[]", _forward, _fake)
-    _schema = f"{_name}_backward(Tensor[] tensors, Tensor[] gradients, {_constants}) -> Tensor[]"
-    define(_library, _schema, _backward, lambda xs, *_: [_new(x) for x in xs])
