@@ -24,8 +24,9 @@ _FORKED_WITHOUT_EXEC = 0x40
 
 
 def run(kernel: int, job: int, parallel: bool) -> None:
-    """Call the kernel with the address of a job: on this thread, or on up to `torch.get_num_threads()` at once."""
+    """Call the function at an address with the address of a job, on this thread or on all."""
     if parallel and torch.get_num_threads() > 1:
+        # A team of another size than PyTorch's would make OpenMP end and start threads.
         team(os.getpid())(kernel, job, torch.get_num_threads(), 0)
     else:
         Kernel(kernel)(job)
