@@ -147,9 +147,8 @@ def _is_signal(energy: Energy) -> bool:
 
 
 def _without_taut_string(energy: Energy, backend: str) -> str | None:
-    if backend not in ("auto", EXACT_KERNELS.name):
-        return f"runs only on the {EXACT_KERNELS.name} back end"
-    return EXACT_KERNELS.refusal(energy) or EXACT_KERNELS.failure(energy)
+    unwanted = None if backend in ("auto", EXACT_KERNELS.name) else f"runs only on the {EXACT_KERNELS.name} back end"
+    return EXACT_KERNELS.refusal(energy) or unwanted or EXACT_KERNELS.failure(energy)
 
 
 def _with_backend(

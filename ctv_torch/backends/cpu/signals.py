@@ -31,9 +31,9 @@ _SAMPLES_PER_TASK = 4096
 
 
 def _is_plain(energy: Energy) -> bool:
-    penalty = energy.penalties[0]
+    penalty, stencil = energy.penalties[0], energy.operators[0]._stencil
     plain = len(energy.operators) == 1 and penalty.function.is_norm and penalty.norm._built_in
-    return plain and is_gradient(energy.operators[0]._stencil)
+    return plain and stencil is not None and is_gradient(stencil._replace(kept=None))
 
 
 def _separates(energy: Energy) -> bool:
@@ -61,7 +61,10 @@ class TautString(ClosedForm):
         energy, stencil = self.energy, self.energy.operators[0]._stencil
         assert stencil
         axis = next(k for k, step in enumerate(stencil.spacing) if step < math.inf and energy.data.shape[2 + k] > 1)
-        data, weight = (x.movedim(2 + axis, -1) for x in (energy.data, energy.penalties[0].weight))
+        weight = energy.penalties[0].weight
+        if stencil.kept is not None:  # A difference that reads a gap has weight zero.
+            weight = weight * stencil.kept[:, :, axis].expand_as(energy.data)
+        data, weight = (x.movedim(2 + axis, -1) for x in (energy.data, weight))
         differentiates, spacing = wants_gradients(data, weight), stencil.spacing[axis]
         image, dual = _solve(data, weight, spacing, with_dual or differentiates)
         if differentiates and dual is not None:

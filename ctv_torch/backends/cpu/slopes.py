@@ -32,7 +32,9 @@ def block_slopes(_: Any, data: Any, weights: Any, places: Any, numbers: Any) -> 
             return lanes.value(builder.fpext(builder.load(address, align=1), lanes.vector))
 
         def extreme(name: str, value: Value) -> ir.Value:
-            return lanes.call(f"llvm.vector.reduce.{name}.{lanes.suffix}", lanes.scalar, value.raw, flags=("nnan", "nsz"))
+            return lanes.call(
+                f"llvm.vector.reduce.{name}.{lanes.suffix}", lanes.scalar, value.raw, flags=("nnan", "nsz")
+            )
 
         def last_at(value: Value, number: ir.Value) -> ir.Value:
             bits = builder.bitcast(builder.fcmp_ordered("==", value.raw, lanes.spread(number)), ir.IntType(BLOCK))
@@ -52,6 +54,8 @@ def block_slopes(_: Any, data: Any, weights: Any, places: Any, numbers: Any) -> 
         floors, ceilings = (totals - (widths + flux)) * inverses, (totals + (widths - flux)) * inverses
         low, high = extreme("fmax", floors), extreme("fmin", ceilings)
         results = [builder.extract_element(totals.raw, INDEX(BLOCK - 1)), extreme("fmin", widths), low, high]
-        return context.make_tuple(builder, signature.return_type, [*results, last_at(floors, low), last_at(ceilings, high)])
+        return context.make_tuple(
+            builder, signature.return_type, [*results, last_at(floors, low), last_at(ceilings, high)]
+        )
 
     return types.Tuple([types.float64] * 4 + [types.int64] * 2)(data, weights, places, numbers), emit

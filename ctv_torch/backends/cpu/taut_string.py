@@ -76,7 +76,9 @@ def _scan(signal: Any) -> tuple[int, float]:
         while width > 0:
             if count == _FIRST_BLOCK:
                 while k + BLOCK < last:
-                    block = block_slopes(data, weights, (k + 1, weight_stride), (base, total, count, flux, inverse_spacing))
+                    block = block_slopes(
+                        data, weights, (k + 1, weight_stride), (base, total, count, flux, inverse_spacing)
+                    )
                     block_total, narrowest, floor, ceiling, at_floor, at_ceiling = block
                     if narrowest <= 0 or max(floor, low) > min(ceiling, high):
                         break
