@@ -59,7 +59,7 @@ class Target(ABC):
         """Run `values, unsettled = body(values)` until no pixel is unsettled: at least once, and at `most` times."""
 
     def estimate(self, name: str, raw: Raw) -> Raw:
-        """The "inverse" or the "inverse_root" to 14 bits."""
+        """The "inverse" or the "inverse_root" to at least 11 bits."""
         raise NotImplementedError
 
 
@@ -193,11 +193,11 @@ class Value:
         return self._over_root(radius).at_most(1)
 
     def rough_inverse(self) -> "Value":
-        """`1 / self` to at least 14 bits, without a tangent."""
+        """`1 / self` to at least 11 bits, without a tangent."""
         return self._estimate("inverse") if self.target.has_estimates else self.fixed().inverse()
 
     def rough_root(self) -> "Value":
-        """The square root to at least 14 bits, without a tangent."""
+        """The square root to at least 11 bits, without a tangent."""
         if not self.target.has_estimates:
             return self.fixed().root()
         return self.fixed() * self.at_least(self.target.epsilon**4)._estimate("inverse_root")
@@ -206,7 +206,7 @@ class Value:
         """`top / √self`, which is not finite at zero."""
         value = self.fixed()
         if self.target.has_estimates:
-            # A 14-bit estimate and one Newton step are as exact as a root and a division, and much faster.
+            # An estimate and one Newton step are nearly as exact as a root and a division, and much faster.
             guess = value._estimate("inverse_root")
             twice = 3 - value * guess * guess
             result, inverse = (0.5 * top.fixed() * guess) * twice, (0.5 * guess) * twice

@@ -24,6 +24,12 @@ def is_x86() -> bool:
 
 
 @functools.cache
+def has_avx2() -> bool:
+    """Whether vector registers hold at least 32 bytes, and multiply and add in one instruction."""
+    return {"+avx2", "+fma"} <= set(processor()[1].split(","))
+
+
+@functools.cache
 def has_avx512() -> bool:
     """Whether vector registers hold 64 bytes."""
     return "+avx512f" in processor()[1].split(",")

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from llvmlite import ir
 
-from ctv_torch.backends.cpu.host import has_avx512
+from ctv_torch.backends.cpu.host import has_avx2, has_avx512
 from ctv_torch.pixelwise.channels import Channels, Combine, Index, T, U
 from ctv_torch.pixelwise.values import Condition, Target, Value
 
 INDEX, INT32 = ir.IntType(64), ir.IntType(32)
 _FUSED = {"+": "fadd", "-": "fsub", "*": "fmul"}
-_ESTIMATES = {"inverse": "rcp14", "inverse_root": "rsqrt14"}
+_ESTIMATES = {"inverse": "rcp", "inverse_root": "rsqrt"}
 
 
 class Lanes(Target):
@@ -31,7 +31,7 @@ class Lanes(Target):
         self.vector = ir.VectorType(self.scalar, count)
         self.suffix = f"v{count}f{8 * itemsize}"
         self.epsilon, self.tiny = float(np.finfo(f"f{itemsize}").eps), float(np.finfo(f"f{itemsize}").tiny)
-        self.has_estimates = itemsize == 4 and has_avx512()
+        self.has_estimates = itemsize == 4 and has_avx2()
 
     def literal(self, number: float) -> ir.Value:
         return ir.Constant(self.vector, [number] * self.count)
@@ -58,12 +58,18 @@ class Lanes(Target):
         return builder.bitcast(builder.xor(builder.bitcast(raw, integers), sign), self.vector)
 
     def estimate(self, name: str, raw: ir.Value) -> ir.Value:
-        """An AVX-512 estimate, of one register or of each of two."""
-        parts, intrinsic = [], f"llvm.x86.avx512.{_ESTIMATES[name]}.ps.512"
-        for start in range(0, self.count, 16):
-            part = self.shuffle(raw, raw, range(start, start + 16))
-            parts.append(self.call(intrinsic, part.type, part, part, ir.IntType(16)(-1)))
-        return self.shuffle(parts[0], parts[-1], range(self.count))
+        """Register by register."""
+        parts, width = [], 16 if has_avx512() else 8
+        for start in range(0, self.count, width):
+            part = self.shuffle(raw, raw, range(start, start + width))
+            if has_avx512():
+                intrinsic = f"llvm.x86.avx512.{_ESTIMATES[name]}14.ps.512"
+                parts.append(self.call(intrinsic, part.type, part, part, ir.IntType(16)(-1)))
+            else:
+                parts.append(self.call(f"llvm.x86.avx.{_ESTIMATES[name]}.ps.256", part.type, part))
+        while len(parts) > 1:
+            parts = [self.shuffle(*parts[k : k + 2], range(2 * parts[k].type.count)) for k in range(0, len(parts), 2)]
+        return parts[0]
 
     def repeat(
         self, initial: Sequence[Value], body: Callable[[list[Value]], tuple[Sequence[Value], Condition]], most: int
