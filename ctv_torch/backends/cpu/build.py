@@ -10,6 +10,7 @@ from llvmlite import ir
 from ctv_torch.backends.cpu.cells import Row
 from ctv_torch.backends.cpu.host import target_machine
 from ctv_torch.backends.cpu.planar import Planar
+from ctv_torch.backends.cpu.routines import Routine
 from ctv_torch.backends.cpu.variant import PlanarVariant, Variant
 
 #: The modules of the row functions that go by their bare names, unless that is `rows`.
@@ -29,6 +30,16 @@ def planar_module(symbol: str, name: str, variant: PlanarVariant) -> llvm.Module
     """The same for a planar kernel."""
     module = ir.Module()
     Planar(module, symbol, variant).for_each_vector(_named(name, "planar_kernels"))
+    return _optimised(llvm.parse_assembly(str(module)))
+
+
+def routine_module(
+    symbol: str, name: str, arguments: int, itemsize: int, lanes: int, *options: object
+) -> llvm.ModuleRef:
+    """The same for the function that `name` writes into a `Routine`."""
+    module = ir.Module()
+    _named(name, "chunk_stages")(routine := Routine(module, symbol, arguments, itemsize, lanes), *options)
+    routine.builder.ret_void()
     return _optimised(llvm.parse_assembly(str(module)))
 
 

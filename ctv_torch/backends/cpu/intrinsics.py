@@ -8,11 +8,9 @@ from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ctv_torch.backends.cpu import records
-from ctv_torch.backends.cpu.host import is_x86
+from ctv_torch.backends.cpu import records, routines
 
-_BYTES, _INT32 = ir.IntType(8).as_pointer(), ir.IntType(32)
-_FLUSH_TO_ZERO = 0x8040
+_BYTES = ir.IntType(8).as_pointer()
 
 
 def _as_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -73,22 +71,4 @@ def call_row(builder: Any, function: Any, *arguments: Any) -> None:
     builder.call(builder.inttoptr(function, signature.as_pointer()), arguments)
 
 
-@_operation(types.int64, 1)
-def swap_float_mode(builder: Any, mode: Any) -> Any:
-    """Set this thread's floating-point mode and return the old one. A negative mode means: flush denormals to zero.
-
-    Denormals appear where an iteration has converged, and many x86 processors take a hundred cycles over each.
-    """
-    if not is_x86():
-        return mode
-    slot = cgutils.alloca_once(builder, _INT32)
-
-    def transfer(name: str) -> None:
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), [_BYTES]), name)
-        builder.call(function, [builder.bitcast(slot, _BYTES)])
-
-    transfer("llvm.x86.sse.stmxcsr")
-    old, flush = builder.load(slot), builder.icmp_signed("<", mode, mode.type(0))
-    builder.store(builder.select(flush, builder.or_(old, _INT32(_FLUSH_TO_ZERO)), builder.trunc(mode, _INT32)), slot)
-    transfer("llvm.x86.sse.ldmxcsr")
-    return builder.zext(old, mode.type)
+swap_float_mode = _operation(types.int64, 1)(routines.swap_float_mode)

@@ -52,6 +52,13 @@ def planar_address(name: str, variant: PlanarVariant) -> int:
 
 
 @functools.cache
+def routine_address(name: str, arguments: int, itemsize: int, lanes: int, *options: object) -> int:
+    """The address of what "module.function" writes into a `routines.Routine`, given `options`."""
+    with _lock:
+        return _address("routine_module", name, arguments, itemsize, lanes, *options)
+
+
+@functools.cache
 def _address(builder: str, name: str, *key: object) -> int:
     description = re.sub(r" at 0x\w+", "", repr(key))  # A formula is known by its qualified name.
     symbol = f"ctv_{name.replace('.', '_')}_{hashlib.sha256(description.encode()).hexdigest()[:24]}"

@@ -41,7 +41,7 @@ def _half_width(signal: Any, k: int) -> float:
 
 @_helper
 def _write_piece(signal: Any, first: int, final: int, flux: float, value: float, side: float) -> None:
-    """Write a constant piece that `flux` enters. Only at its knot, on the wall `side`, does the dual reach the weight."""
+    """Write a constant piece that `flux` enters. The dual reaches the weight only at its knot, on the wall `side`."""
     data, weights, image, dual, last, weight_stride, spacing, _, inside = signal
     if inside == 0:  # The dual variable isn't wanted.
         image[final] = value
