@@ -3,13 +3,17 @@
 import copy
 import itertools
 import math
+import pkgutil
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctv_torch.inputs.checks import broadcasts, check_batch, check_count, check_finite, computing_dtype
+from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators.neighborhoods import Graph
 from ctv_torch.parts import Selection
 from ctv_torch.pixelwise.safe import squared, unit_scale
 
@@ -19,6 +23,26 @@ _OUTGOING = 2.0
 _LARGEST_DEGREE = 5.0
 #: A patch's distance grows by this share for each pixel that it lies away.
 _NEARNESS = 0.05
+DISTANCE_FLOOR = 1e-6
+#: Ties are decided on copies of the pixels' search windows, which take about this many values at a time.
+_MOST_WINDOW_VALUES = 1 << 22
+
+
+class Offset(NamedTuple):
+    """Where a neighbour may lie. Its distance is `(mean squared difference + DISTANCE_FLOOR) · factor + bonus`."""
+
+    down: int
+    right: int
+    factor: float
+    bonus: float
+
+
+class _Search(NamedTuple):
+    offsets: list[Offset]
+    neighbors: int
+    patch_size: int
+    radius: int
+    space: tuple[int, int]
 
 
 class NonlocalGradient(Operator):
@@ -34,6 +58,8 @@ class NonlocalGradient(Operator):
     """
 
     _built_in, _copies_held = True, 160
+    #: The search's, which an old pickle lacks.
+    _radius: int | None = None
 
     def __init__(self, guide: Tensor, *, neighbors: int = 8, patch_size: int = 5, search_radius: int = 5) -> None:
         guide = check_batch("guide", guide, 2).detach().to(computing_dtype(guide.dtype))
@@ -62,8 +88,12 @@ class NonlocalGradient(Operator):
         """A graph Laplacian's eigenvalues are at most twice the largest degree."""
         return (2 * _LARGEST_DEGREE) ** 0.5
 
+    @property
+    def _neighborhood(self) -> Graph:
+        return Graph(self._neighbors, self._weights, self._radius or max(self._space))
+
     def _search(self, guide: Tensor, neighbors: int, patch_size: int, search_radius: int) -> None:
-        self._space = tuple(guide.shape[2:])
+        self._space, self._radius = tuple(guide.shape[2:]), search_radius
         distances, self._neighbors = _nearest(
             guide / unit_scale(guide, (1, 2, 3)), neighbors, patch_size, search_radius
         )
@@ -118,36 +148,69 @@ class _Unchecked(NonlocalGradient):
 def _nearest(guide: Tensor, count: int, patch_size: int, radius: int) -> tuple[Tensor, Tensor]:
     """The least patch distances and the flat positions that have them, `(B, k, H, W)` each."""
     height, width = guide.shape[2:]
-    rows, columns = torch.arange(height, device=guide.device)[:, None], torch.arange(width, device=guide.device)
     reach = radius + patch_size // 2
-    wide = guide[..., (torch.arange(-reach, height + reach, device=guide.device)).clamp(0, height - 1), :]
-    wide = wide[..., torch.arange(-reach, width + reach, device=guide.device).clamp(0, width - 1)]
+    padded = guide[..., (torch.arange(-reach, height + reach, device=guide.device)).clamp(0, height - 1), :]
+    padded = padded[..., torch.arange(-reach, width + reach, device=guide.device).clamp(0, width - 1)]
+    # The small terms decide where the guide is flat: nearer pixels win, and few tie.
+    offsets = [
+        Offset(down, right, 1 + _NEARNESS * math.hypot(down, right), 1e-10 * (3 * down + right + 4 * radius))
+        for down, right in itertools.product(range(-radius, radius + 1), repeat=2)
+        if down or right
+    ]
+    search = _Search(offsets, count, patch_size, radius, (height, width))
+    rows, columns = torch.arange(height, device=guide.device)[:, None], torch.arange(width, device=guide.device)
+    distances, chosen = _by_kernels(padded, search) or _by_tensors(padded, search, rows, columns)
+    jumps = torch.tensor([x.down * width + x.right for x in offsets], device=guide.device)[chosen]
+    return distances, jumps.masked_fill(distances.isinf(), 0) + (rows * width + columns)
+
+
+def _by_kernels(padded: Tensor, search: _Search) -> tuple[Tensor, Tensor] | None:
+    """The result of `_by_tensors`, if the CPU kernels can find it. They are a later folder's, and are loaded by name."""
+    if torch.compiler.is_compiling() or needs_plain_operations() or type(padded) is not Tensor:
+        return None
+    if not padded.is_cpu or padded.dtype not in (torch.float32, torch.float64) or not padded.numel():
+        return None
+    offsets, count, patch_size, radius, _ = search
+    try:
+        nearest = pkgutil.resolve_name("ctv_torch.backends.cpu.search:nearest")
+        distances, chosen = nearest(padded, offsets, count + 1, patch_size, radius)
+    except (ImportError, OSError, RuntimeError):  # LLVM is missing, or can't build for this machine.
+        return None
+    # Equal distances, as along the edges of a drawing, must fall in the order that `topk` gives them.
+    tied = ((distances[:, 1:] == distances[:, :-1]) & (distances[:, 1:] < torch.inf)).any(1)
+    if tied.sum() * patch_size**2 > tied.numel():
+        return None
+    distances, chosen, side = distances[:, :count], chosen[:, :count], 2 * radius + patch_size
+    for part in tied.nonzero().split(_MOST_WINDOW_VALUES // (padded.shape[1] * side**2) + 1) if tied.any() else ():
+        samples, rows, columns = part.unbind(1)
+        windows = padded.unfold(2, side, 1).unfold(3, side, 1)[samples, :, rows, columns]
+        chosen[samples, :, rows, columns] = _by_tensors(windows, search, *part.T[1:, :, None, None])[1].flatten(1)
+    return distances.contiguous(), chosen
+
+
+def _by_tensors(padded: Tensor, search: _Search, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """For the pixels at these rows and columns: the least patch distances, and the numbers of their offsets."""
+    offsets, count, patch_size, radius, space = search
+    height, width = rows.shape[-2], columns.shape[-1]
 
     def shifted(down: int, right: int) -> Tensor:
-        return wide[..., radius + down :, radius + right :][..., : height + patch_size - 1, : width + patch_size - 1]
+        return padded[..., radius + down :, radius + right :][..., : height + patch_size - 1, : width + patch_size - 1]
 
-    def distance(down: int, right: int) -> Tensor:
+    def distance(down: int, right: int, factor: float, bonus: float) -> Tensor:
         squares = squared(shifted(down, right) - shifted(0, 0)).mean(1)
         lines = sum([squares[:, k : k + height] for k in range(1, patch_size)], squares[:, :height])
         total = sum([lines[..., k : k + width] for k in range(1, patch_size)], lines[..., :width]) / patch_size**2
-        outside = (rows + down < 0) | (rows + down >= height) | (columns + right < 0) | (columns + right >= width)
-        # The small terms decide where the guide is flat: nearer pixels win, and no two tie.
-        total = (total + 1e-6) * (1 + _NEARNESS * math.hypot(down, right)) + 1e-10 * (3 * down + right + 4 * radius)
-        return total.masked_fill(outside, torch.inf)
+        outside = (rows + down < 0) | (rows + down >= space[0]) | (columns + right < 0) | (columns + right >= space[1])
+        return ((total + DISTANCE_FLOOR) * factor + bonus).masked_fill(outside, torch.inf)
 
-    offsets = [offset for offset in itertools.product(range(-radius, radius + 1), repeat=2) if any(offset)]
-    best = guide.real.new_full((len(guide), height, width, count), torch.inf)
-    jumps = torch.zeros_like(best, dtype=torch.int64)
+    best = padded.real.new_full((len(padded), height, width, count), torch.inf)
+    numbers = torch.zeros_like(best, dtype=torch.int64)
     for first in range(0, len(offsets), 3 * count):
         part = offsets[first : first + 3 * count]
         candidates = torch.cat([best, torch.stack([distance(*offset) for offset in part], -1)], -1)
         best, chosen = candidates.topk(count, largest=False)
-        new = torch.tensor([down * width + right for down, right in part], device=guide.device)
-        jumps = torch.where(
-            chosen < count, jumps.gather(-1, chosen.clamp_max(count - 1)), new[(chosen - count).clamp_min(0)]
-        )
-    positions = (rows * width + columns)[..., None] + jumps.masked_fill(best.isinf(), 0)
-    return best.movedim(-1, 1).contiguous(), positions.movedim(-1, 1).contiguous()
+        numbers = torch.where(chosen < count, numbers.gather(-1, chosen.clamp_max(count - 1)), chosen + (first - count))
+    return best.movedim(-1, 1).contiguous(), numbers.movedim(-1, 1).contiguous()
 
 
 def _weights(distances: Tensor, neighbors: Tensor) -> Tensor:

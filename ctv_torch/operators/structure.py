@@ -10,6 +10,7 @@ from ctv_torch.inputs.checks import Spacing, check_count, check_number
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.composed import AfterGradient
 from ctv_torch.operators.grid import Gradient
+from ctv_torch.operators.neighborhoods import Window
 
 
 class StructureTensor(AfterGradient):
@@ -35,6 +36,15 @@ class StructureTensor(AfterGradient):
     @property
     def _reach(self) -> int:
         return 8 * self.radius
+
+    @property
+    def _neighborhood(self) -> Window:
+        stack = _Neighbourhoods(self.sigma, self.radius, self._gradient.spacing)
+        offsets = [tuple([k - reach for k, reach in zip(x, stack._radii, strict=True)]) for x in stack._corners]
+        return Window(tuple(offsets), tuple(stack._scales), self._gradient.spacing)
+
+    def _prepared(self, image: Tensor) -> Operator:
+        return self
 
 
 class _Neighbourhoods(Operator):

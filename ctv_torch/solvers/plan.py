@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
+from ctv_torch.backends.cpu.neighbor_backend import NeighborKernels
 from ctv_torch.backends.cpu.signals import ExactKernels, TautString
 from ctv_torch.backends.kernels import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
@@ -25,8 +26,8 @@ from ctv_torch.problem.energy import Energy
 TENSOR_OPERATIONS = TensorOperations()
 #: Fastest first. The last one takes every problem.
 BACKENDS: tuple[Backend, ...] = (CpuKernels(), TritonKernels(), TENSOR_OPERATIONS)
-#: The part of the fused back end that solves scalar signals.
-EXACT_KERNELS = ExactKernels()
+#: The parts of the fused back end for scalar signals, and for nonlocal and structure-tensor operators.
+EXACT_KERNELS, NEIGHBOR_KERNELS = ExactKernels(), NeighborKernels()
 BACKEND_NAMES = ("auto", *[backend.name for backend in BACKENDS])
 BACKWARDS = ("implicit", "unrolled")
 MAX_ITER = 20_000
@@ -157,7 +158,8 @@ def _with_backend(
     reasons = reasons if name != BACKENDS[-1].name else [*reasons, f"backend={name!r} was asked for."]
     if name == "auto" and not _candidates(energy.data, name):
         reasons.append(f"There are no kernels for the device {energy.data.device.type}.")
-    for backend in _candidates(energy.data, name):
+    for candidate in _candidates(energy.data, name):
+        backend = _specialised(candidate, energy)
         refusal = backend.refusal(energy)
         shortfall = refusal or backend.shortfall(method, energy)
         refusal = shortfall if in_layer and not backend.assists_layers else refusal
@@ -185,6 +187,16 @@ def _with_backend(
 def _candidates(like: Tensor, name: str) -> list[KernelBackend]:
     wanted = [x for x in BACKENDS if name == x.name or (name == "auto" and like.device.type in x.devices)]
     return [x for x in wanted if isinstance(x, KernelBackend)]
+
+
+def _specialised(backend: KernelBackend, energy: Energy) -> KernelBackend:
+    """The fused back end has kernels of their own for operators that reach beyond the next pixel."""
+    if backend.name != NEIGHBOR_KERNELS.name or all([x._stencil is not None for x in energy.operators]):
+        return backend
+    if torch.compiler.is_compiling() or all([x._neighborhood is None for x in energy.operators]):
+        return backend
+    # Where those refuse, the others may still run the projections.
+    return backend if NEIGHBOR_KERNELS.refusal(energy) and not backend.refusal(energy) else NEIGHBOR_KERNELS
 
 
 def _refuse_if_named(backend: Backend, name: str, refusal: str | None) -> None:
