@@ -6,10 +6,13 @@ The top of `sweeps` says what those are.
 import functools
 from typing import NamedTuple
 
+from ctv_torch.backends.cpu.host import second_cache_bytes
+
 #: The pixels that a tile holds beyond its own, and so the iterations that can run between two exchanges.
 HALO = 16
 
-_CACHE_BYTES = 640 << 10
+#: The share of the second-level cache that an image's wavefront may fill, and the longest row that a tile should have.
+_CACHE_SHARE, _ROW_BYTES = 0.6, 54 << 10
 #: A volume's wavefront aims at the last cache. Blocks for a nearer one are no faster, and threads wait more often.
 _LAST_CACHE_BYTES = 4 << 20
 _LEAST_DEPTH = 4
@@ -68,7 +71,7 @@ def plan(planes: int, space: tuple[int, ...], lanes: int, cell_bytes: int, threa
     height, width, halo = space[0], space[-1], max(HALO, lanes)
     if len(space) == 3:
         return Tiling.of(Cuts.into(1, height, 0), space[1], Cuts.into(1, width, 0), lanes)
-    widest = max(_CACHE_BYTES // _WANTED_DEPTH // cell_bytes * lanes, 12 * halo)
+    widest = max(_ROW_BYTES // cell_bytes * lanes, 12 * halo)
     columns = Cuts.into(_ceil(width, widest), width, halo, lanes)
 
     def duration(levels: Cuts) -> float:
@@ -83,7 +86,9 @@ def blocks(tiling: Tiling, planes: int, stages: int, row_bytes: int, threads: in
     """The blocks in which `stages` run over each tile."""
     all_levels, all_rows = (size + max(stages - 1, 0) for size in (tiling.levels.size, tiling.rows))
     if tiling.rows == 1:
-        return Blocks(all_levels, all_rows, max(_CACHE_BYTES // row_bytes, _LEAST_DEPTH), ((0, 0, 1),))
+        return Blocks(
+            all_levels, all_rows, max(int(_CACHE_SHARE * second_cache_bytes()) // row_bytes, _LEAST_DEPTH), ((0, 0, 1),)
+        )
     pieces = _ceil(_BLOCKS_PER_THREAD * threads, planes) if threads > 1 else 1
     # A wavefront spans its stages' levels and one on each side.
     cached_rows = _LAST_CACHE_BYTES // (_WANTED_DEPTH + 2) // row_bytes

@@ -21,7 +21,8 @@ _ROW_MODULES = dict.fromkeys(("load", "store"), "transfer_rows") | dict.fromkeys
 def row_module(symbol: str, name: str, variant: Variant, adjoint: bool, *options: object) -> llvm.ModuleRef:
     """The row function `name` for `variant`, as an optimised module that defines `symbol`."""
     module = ir.Module()
-    _named(name, _ROW_MODULES.get(name, "rows"))(Row(module, symbol, variant, adjoint), *options)
+    _named(name, _ROW_MODULES.get(name, "rows"))(row := Row(module, symbol, variant, adjoint), *options)
+    row.builder.ret_void()
     return _optimised(llvm.parse_assembly(str(module)))
 
 

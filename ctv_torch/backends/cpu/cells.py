@@ -7,6 +7,7 @@ from llvmlite import ir
 
 from ctv_torch.backends.cpu import records
 from ctv_torch.backends.cpu.complex_lanes import ComplexLanes
+from ctv_torch.backends.cpu.host import has_avx512
 from ctv_torch.backends.cpu.lanes import INDEX, INT32, Lanes, LoopedChannels
 from ctv_torch.backends.cpu.variant import Slots, Variant, is_factor, jacobian_slots, state_slots, tape_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index
@@ -60,7 +61,7 @@ class Row:
         return (Channels if self.variant.channels else LoopedChannels)(self.lanes, self.channel_count, lambda c: c)
 
     def for_each_cell(self, body: Callable[["Pixels"], Sequence[Value]], sums: int = 0) -> None:
-        """Finish the function with a loop over the row. What `body` returns for owned pixels goes into the sums."""
+        """Add a loop over the row. What `body` returns for owned pixels goes into the sums."""
         builder, lanes, entry = self.builder, self.lanes, self.builder.block
         blank = builder.inttoptr(self.read("job", "blank_row"), _POINTER)
 
@@ -78,14 +79,18 @@ class Row:
         for place, total in enumerate(lanes.loop([lanes.constant(0)] * sums, turn)):
             pointer = self.offset(self.arguments["sums"], 8 * place)
             builder.store(builder.fadd(builder.load(pointer, typ=_DOUBLE), lanes.total(total)), pointer)
-        builder.ret_void()
 
 
 class Cell:
     """One cell in memory, indexed by a slot's name and a channel."""
 
-    def __init__(self, row: Row, slots: Slots, pointer: ir.Value) -> None:
-        self.row, self.slots, self.pointer = row, slots, pointer
+    def __init__(self, row: Row, slots: Slots, pointer: ir.Value, alignment: int = 32) -> None:
+        self.row, self.slots, self.pointer, self._alignment = row, slots, pointer, alignment
+
+    def shifted(self, lanes: int) -> "Cell":
+        """A view for loading, in which each slot starts `lanes` later. What then lies outside the slot is junk."""
+        size = self.row.lanes.itemsize
+        return Cell(self.row, self.slots, self.row.offset(self.pointer, lanes * size), size)
 
     def moved(self, cells: Index) -> "Cell":
         """The cell that lies `cells` further along the row."""
@@ -96,7 +101,9 @@ class Cell:
     def get(self, name: str, channel: Index = 0) -> Value:
         """Load a slot."""
         lanes, addresses = self.row.lanes, self._addresses(name, channel)
-        return lanes.value(lanes.joined(*[lanes.builder.load(x, typ=lanes.vector, align=32) for x in addresses]))
+        return lanes.value(
+            lanes.joined(*[lanes.builder.load(x, typ=lanes.vector, align=self._alignment) for x in addresses])
+        )
 
     def set(self, name: str, channel: Index, value: Value) -> None:
         """Store a slot."""
@@ -151,12 +158,17 @@ class Pixels:
         """`value(cell)` at the next pixel along an axis. A last row is its own neighbour; a last column has junk."""
         if axis < self._last_axis:
             return value(self._later[axis])
-        return self._window(value(self.here), value(self.here.moved(1)), 1)
+        return self._stored_window(value, self.here, self.here.moved(1), 1)
 
-    def preceding(self, value: Callable[[Cell], Value], here: Value, axis: int) -> Value:
-        """`value(cell)` at the pixel before along an axis, or that of zeros if there is none. Here it is `here`."""
+    def preceding(self, value: Callable[[Cell], Value], here: Value | None, axis: int) -> Value:
+        """`value(cell)` at the pixel before along an axis, or that of zeros if there is none.
+
+        `here` is its value at these pixels, unless that is stored already.
+        """
         if axis < self._last_axis:
             return value(self._earlier[axis])
+        if here is None:
+            return self._stored_window(value, self._left, self.here, self.lanes.count - 1)
         return self._window(value(self._left), here, self.lanes.count - 1)
 
     def outside_margin(self, axis: int, margin: int) -> Condition:
@@ -187,6 +199,16 @@ class Pixels:
 
     def _window(self, left: Value, right: Value, start: int) -> Value:
         return self.lanes.value(self.lanes.window(left.raw, right.raw, start))
+
+    def _stored_window(self, value: Callable[[Cell], Value], left: Cell, right: Cell, start: int) -> Value:
+        """Without AVX-512, a shift across a register takes three instructions, but an unaligned load takes none."""
+        lanes = self.lanes
+        if has_avx512():
+            return self._window(value(left), value(right), start)
+        from_left = ir.VectorType(ir.IntType(1), lanes.count)(
+            [lane + start < lanes.count for lane in range(lanes.count)]
+        )
+        return Condition(lanes, from_left).choose(value(left.shifted(start)), value(right.shifted(start - lanes.count)))
 
     def _before(self, limit: ir.Value) -> Condition:
         """The lanes whose column is less than `limit`."""

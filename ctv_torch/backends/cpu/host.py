@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 
 import llvmlite.binding as llvm
 
@@ -33,6 +34,15 @@ def has_avx2() -> bool:
 def has_avx512() -> bool:
     """Whether vector registers hold 64 bytes."""
     return "+avx512f" in processor()[1].split(",")
+
+
+@functools.cache
+def second_cache_bytes() -> int:
+    """The size of one core's second-level cache. Only Linux tells; elsewhere it is a common size."""
+    try:
+        return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().removesuffix("K")) << 10
+    except (OSError, ValueError):
+        return 1 << 20
 
 
 def target_machine() -> llvm.TargetMachine:

@@ -3,8 +3,9 @@
 The forms "projected", "momentum" and "semi-implicit" are the recurrence of `backends.recurrence`, for plain denoising.
 The form "prox" is PDHG with the prox of any fidelity that has a formula, and with any auxiliary fields.
 
-One pass does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
-which is still old, and Kᵀ reads the dual variables at the one before, which is already new.
+One call does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
+which is still old, and Kᵀ reads the dual variables at the one before, which is already new. The recurrence has a loop for
+each half, because a processor can't overlap enough turns of a longer chain of dependent instructions.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,42 +28,49 @@ def iterate(row: Row, record: bool = False, linearised: LinearisedProx | None = 
     dual_step, momentum, relaxation, overshoot = stage_steps(row)
     extrapolation = overshoot * relaxation.inverse() - 1
 
-    def body(pixels: Pixels) -> Sequence[Value]:
-        here, channels, old = pixels.here, row.channels(), _duals(pixels)
+    def ascend(pixels: Pixels) -> Sequence[Value]:
+        here, old = pixels.here, _duals(pixels)
         points, ascents = zip(*[point_and_ascent(pixels, n, dual_step, momentum) for n in numbers], strict=True)
         if linearised:
             duals = [linearised(pixels, points[0], dual_step)]
         else:
             duals = [dual_at(pixels, n, points[n], ascents[n], dual_step) for n in numbers]
-        best = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals)
 
         def update(c: Index) -> Sequence[Value]:
-            image = here.get("image", c)
-            correction = best[c] - image
             if record:
                 pixels.tape.set_components("point", c, points[0][c])
                 if variant.form == "semi-implicit":
                     pixels.tape.set_components("ascent", c, ascents[0][c])
-                if variant.step_gradients:
-                    pixels.tape.set("ahead", c, here.get("ahead", c))
-                    pixels.tape.set("correction", c, correction)
-                    if variant.form == "momentum":
-                        pixels.tape.set_components("velocity", c, old[0][c] - here.get_components("previous", c))
-            new = clip(image + relaxation * correction)
-            bounded = variant.data_term.bounded
-            ahead = new + extrapolation * (new - image) if bounded else image + overshoot * correction
+                if variant.step_gradients and variant.form == "momentum":
+                    pixels.tape.set_components("velocity", c, old[0][c] - here.get_components("previous", c))
             for n, dual in enumerate([dual[c] for dual in duals]):
                 if variant.form == "momentum":
                     here.set_components("previous", c, old[n][c], n)
                 here.set_components("dual", c, dual, n)
-            here.set("ahead", c, ahead)
-            here.set("image", c, new)
             (pixels.prefetch_tape if record or linearised else pixels.prefetch)(c)
             return ()
 
-        return channels.fold(update)
+        return row.channels().fold(update)
 
-    row.for_each_cell(body)
+    def descend(pixels: Pixels) -> Sequence[Value]:
+        here, best = pixels.here, stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, _duals(pixels), stored=True)
+
+        def update(c: Index) -> Sequence[Value]:
+            image = here.get("image", c)
+            correction = best[c] - image
+            if record and variant.step_gradients:
+                pixels.tape.set("ahead", c, here.get("ahead", c))
+                pixels.tape.set("correction", c, correction)
+            new = clip(image + relaxation * correction)
+            bounded = variant.data_term.bounded
+            here.set("ahead", c, new + extrapolation * (new - image) if bounded else image + overshoot * correction)
+            here.set("image", c, new)
+            return ()
+
+        return row.channels().fold(update)
+
+    row.for_each_cell(ascend)
+    row.for_each_cell(descend)
 
 
 def iterate_prox(row: Row, measure: bool) -> None:
@@ -123,7 +131,7 @@ def measure_gap(row: Row) -> None:
 
     def body(pixels: Pixels) -> Sequence[Value]:
         duals, channels = _duals(pixels), row.channels()
-        unclipped = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals)
+        unclipped = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals, stored=True)
 
         def gap(n: int) -> Value:
             penalty, numbers = row.variant.penalties[n], (pixels.weight(n), row.parameters[n])

@@ -53,8 +53,12 @@ def minus_adjoint(
     name: str = "dual",
     *,
     mixes: bool = True,
+    stored: bool = False,
 ) -> Channels[Value]:
-    """`base − scale · Kᵀduals` for one component. Earlier pixels hold their `duals` in the slots of `name`."""
+    """`base − scale · Kᵀduals` for one component. Earlier pixels hold their `duals` in the slots of `name`.
+
+    `stored` says that these do too.
+    """
 
     def added(total: Channels[Value], number: int) -> Channels[Value]:
         penalty = pixels.row.variant.penalties[number]
@@ -69,7 +73,9 @@ def minus_adjoint(
             if tap.axis is None:
                 return -flux
             earlier = pixels.preceding(
-                lambda cell: fluxes(cell, c, cell.get_components(name, c, number))[place], flux, tap.axis
+                lambda cell: fluxes(cell, c, cell.get_components(name, c, number))[place],
+                None if stored else flux,
+                tap.axis,
             )
             return flux - earlier
 

@@ -116,7 +116,7 @@ def cheapest(
     doubled = channels == 1 or (
         len(penalties) == 1 and penalties[0].norm.long_chain and dims == 2 and channels <= MOST_UNROLLED
     )
-    vector_bytes = (128 if doubled else 64) if has_avx512() else (64 if channels == 1 else 32)
+    vector_bytes = (128 if doubled else 64) if has_avx512() else (64 if doubled else 32)
     if is_complex:  # Its values take two registers already.
         vector_bytes = 64 if has_avx512() else 32
     coupled = channels if channels <= MOST_UNROLLED else 0
