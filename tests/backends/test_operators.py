@@ -34,8 +34,9 @@ def test_complex_images_with_other_parts_and_layouts(options):
     assert_solutions_agree(data, 0.4, solver="pdhg", norm="l221", **options)
 
 
-def test_complex_volumes():
-    assert_solutions_agree(torch.rand(1, 1, 5, 9, 21, dtype=COMPLEX), 0.1, spatial_dims=3)
+@pytest.mark.parametrize(("norm", "channels"), grid(("s1", "sinf"), (3, 1, 5)))
+def test_complex_volumes(norm, channels):
+    assert_solutions_agree(torch.rand(1, channels, 5, 9, 21, dtype=COMPLEX), 0.1, norm=norm, spatial_dims=3)
 
 
 @pytest.mark.parametrize(("norm", "solver", "way"), grid(("s1", "l221", "linf21", "l111"), SOLVERS, WAYS))

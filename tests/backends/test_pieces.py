@@ -87,6 +87,22 @@ def test_the_channel_levels_from_a_point_to_the_inside_of_the_ball(norm, weight)
     assert_back_ends_agree(lambda x: ctv.nn.NormProx(0.1, norm=norm, backend=x), a, torch.tensor(weight, dtype=DOUBLE))
 
 
+@pytest.mark.parametrize(("norm", "dtype"), grid(("s1", "sinf"), (DOUBLE, COMPLEX)), ids=str)
+def test_three_singular_values(norm, dtype, kernels):
+    a = torch.randn(2, 3, 3, 5, 11, dtype=dtype)
+    assert_back_ends_agree(lambda x: ctv.nn.NormProx(0.1, norm=norm, backend=x), a, 3 * weight_for(norm, 5, 11))
+    assert "reverse_project" in kernels
+
+
+@pytest.mark.parametrize("norm", ["s1", "sinf"])
+def test_three_singular_values_that_tie_or_differ_greatly_in_single_precision(norm):
+    sizes = torch.tensor([0, 1e-4, 0.5, 0.9999, 1, 1, 1.0001, 2, 30], dtype=DOUBLE)[torch.randint(9, (4000, 3))]
+    left, right = (torch.linalg.qr(torch.randn(4000, 3, 3, dtype=DOUBLE))[0] for _ in range(2))
+    a = ((left * sizes[:, None]) @ right).permute(1, 2, 0)[None]
+    found = ctv.nn.NormProx(1.0, norm=norm, spatial_dims=1, backend="fused")(a.float()).double()
+    assert ((found - ctv.get_norm(norm).prox(a, 1.0)).abs() <= 3e-6 * sizes.amax(1).clamp_min(1)).all()
+
+
 def test_hundreds_of_channels():
     a = torch.randn(2, 300, 2, 3, 5, dtype=DOUBLE)
     assert_back_ends_agree(lambda x: ctv.nn.NormProx(0.1, backend=x), a, 20 * weight_for("s1", 3, 5))

@@ -19,7 +19,6 @@ from ctv_torch.inputs.modes import constant_when_compiled
 from ctv_torch.methods.base import Method, Start, State
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.grid import is_gradient
-from ctv_torch.pixelwise.projections import PixelNorm
 from ctv_torch.problem.energy import Energy
 from ctv_torch.regularizers.penalty import Penalty
 
@@ -72,7 +71,7 @@ class CpuKernels(KernelBackend):
             return True
         if job == "measure" and with_gradients and channels > _MOST_MEASURED_CHANNELS and not formulas.separable:
             return True
-        return not _takes(formulas, like, channels, len(spacing)) or not _builds_pieces()
+        return not formulas.takes(channels, len(spacing)) or not _builds_pieces()
 
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:
         from ctv_torch.backends.cpu import runs
@@ -123,18 +122,12 @@ def _without_projection(penalty: Penalty, image: Tensor) -> str | None:
         return "needs spatial_dims=2 or more"
     # An operator without a stencil may give the norm more channels than the image has.
     channels, derivatives = (image.shape[1], len(stencil.entries)) if stencil is not None else (2, dims)
-    # Every formula takes the two or three derivatives of a real gradient.
-    if formulas is None or (is_gradient(stencil) and dims < 4 and not image.is_complex()):
+    # Every formula takes the two or three derivatives of a gradient.
+    if formulas is None or (is_gradient(stencil) and dims < 4):
         return None
-    if not _takes(formulas, image, channels, derivatives):
-        return f"has no kernel for norm {penalty.norm.name!r} with {derivatives} derivatives of such an image"
+    if not formulas.takes(channels, derivatives):
+        return f"has no kernel for norm {penalty.norm.name!r} with {derivatives} derivatives"
     return None
-
-
-def _takes(formulas: PixelNorm, like: Tensor, channels: int, derivatives: int) -> bool:
-    """Jacobi's rotations, which the Schatten norms need beyond two derivatives, are real."""
-    needs_rotations = len(formulas.derivatives) > 0 and channels > 1 and derivatives > 2
-    return formulas.takes(channels, derivatives) and not (needs_rotations and like.is_complex())
 
 
 @constant_when_compiled

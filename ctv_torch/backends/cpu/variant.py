@@ -113,9 +113,7 @@ def cheapest(
     if channels == 1 or (data_term.separable and all(x.norm.separable and not x.mixed for x in penalties)):
         penalties, channels = tuple(x._replace(norm=x.norm.on_one_channel or x.norm) for x in penalties), 1
     # A long chain of dependent instructions, like any norm on one channel, is hidden by working on two registers.
-    doubled = channels == 1 or (
-        len(penalties) == 1 and penalties[0].norm.long_chain and dims == 2 and channels <= MOST_UNROLLED
-    )
+    doubled = channels == 1 or (len(penalties) == 1 and penalties[0].norm.long_chain and channels <= MOST_UNROLLED)
     vector_bytes = (128 if doubled else 64) if has_avx512() else (64 if doubled else 32)
     if is_complex:  # Its values take two registers already.
         vector_bytes = 64 if has_avx512() else 32
