@@ -165,7 +165,7 @@ def _nearest(guide: Tensor, count: int, patch_size: int, radius: int) -> tuple[T
 
 
 def _by_kernels(padded: Tensor, search: _Search) -> tuple[Tensor, Tensor] | None:
-    """The result of `_by_tensors`, if the CPU kernels can find it. They are a later folder's, and are loaded by name."""
+    """The result of `_by_tensors`, if the CPU kernels can find it. They lie in a later folder, so go by name."""
     if torch.compiler.is_compiling() or needs_plain_operations() or type(padded) is not Tensor:
         return None
     if not padded.is_cpu or padded.dtype not in (torch.float32, torch.float64) or not padded.numel():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
-from ctv_torch.backends.cpu.neighbor_backend import NeighborKernels
+from ctv_torch.backends.cpu.neighbor_backend import NeighborKernels, has_neighborhood
 from ctv_torch.backends.cpu.signals import ExactKernels, TautString
 from ctv_torch.backends.kernels import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
@@ -193,7 +193,7 @@ def _specialised(backend: KernelBackend, energy: Energy) -> KernelBackend:
     """The fused back end has kernels of their own for operators that reach beyond the next pixel."""
     if backend.name != NEIGHBOR_KERNELS.name or all([x._stencil is not None for x in energy.operators]):
         return backend
-    if torch.compiler.is_compiling() or all([x._neighborhood is None for x in energy.operators]):
+    if torch.compiler.is_compiling() or not has_neighborhood(energy):
         return backend
     # Where those refuse, the others may still run the projections.
     return backend if NEIGHBOR_KERNELS.refusal(energy) and not backend.refusal(energy) else NEIGHBOR_KERNELS

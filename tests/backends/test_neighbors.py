@@ -64,6 +64,7 @@ def test_other_windows(space, options):
         ("fista", {"bounds": (0.2, 0.7)}, True),
         ("auto", {"regularizer": ctv.Huber(0.05), "norm": "l221"}, True),
         ("auto", {"fidelity": "l1"}, True),
+        ("auto", {"beta": 0.1}, False),
         ("chambolle", {"norm": "l221"}, False),
         ("auto", {"terms": [ctv.Term(0.02, norm="l221")]}, False),
         ("auto", {"forward": Blur(torch.ones(2, 2) / 4, boundary="reflect")}, False),
@@ -107,6 +108,12 @@ def test_a_functions_first_and_second_derivatives(operator, backward):
         by_data, _ = torch.autograd.grad(loss, xs, create_graph=True)
         results.append([*first, *torch.autograd.grad(by_data.square().sum(), xs)])
     torch.testing.assert_close(*results, **CLOSE)
+
+
+@pytest.mark.parametrize("operator", ["nonlocal", "structure-tensor"])
+def test_gaps(operator):
+    options = {"operator": operator, "missing": torch.rand(9, 10) > 0.9, "tol": 0, "max_iter": 8}
+    torch.testing.assert_close(*[ctv.denoise(photograph(9, 10, 0.1), 0.1, backend=x, **options) for x in BACKENDS])
 
 
 @pytest.mark.parametrize("operator", OPERATORS)

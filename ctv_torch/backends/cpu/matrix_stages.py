@@ -25,13 +25,13 @@ class _Matrices:
     def __init__(self, chunk: Chunk, variant: PlanarVariant, x: Integer) -> None:
         self._chunk, self._code, self._x = chunk, chunk.code, x
         self.variant, self.lanes, self.parameter = variant, chunk.code.lanes, chunk.parameter()
-        self.numbers = {"step": self.scalar(STEP)}
+        self.numbers = {"step": self._scalar(STEP)}
 
-    def scalar(self, plane: int) -> Value:
+    def _scalar(self, plane: int) -> Value:
         return self._code.load(self.lanes, self._chunk.scratch(plane), self._x)
 
     def weight(self) -> Value:
-        return self.scalar(WEIGHT)
+        return self._scalar(WEIGHT)
 
     def store_scalar(self, buffer: str, value: Value) -> None:
         self._code.store(self._chunk.scratch(NUMBER), self._x, value)
@@ -80,8 +80,7 @@ def measure_gap(code: Routine, variant: PlanarVariant) -> None:
     """The pixel's number becomes the Fenchel–Young gap of the first matrix and the dual variable in the second."""
 
     def gap(p: Planar) -> None:
-        planar_kernels.measure(p)
-        value, dual = cast(_Matrices, p).scalar(NUMBER) * p.weight(), p.jacobian("by_result")
+        (value,), dual = planar_kernels.measure(p), p.jacobian("by_result")
         conjugate = variant.function.conjugate(dual, p.weight(), p.parameter)
         p.store_scalar("result", value + conjugate - dot(dual, p.jacobian("point")))
 

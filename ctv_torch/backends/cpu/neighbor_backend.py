@@ -46,17 +46,20 @@ class NeighborKernels(CpuKernels):
                 continue
             if penalty.norm._formulas not in TRANSPOSES:
                 return f"has no kernel for norm {penalty.norm.name!r} with a nonlocal or structure-tensor operator"
-            if min(neighborhood.matrix_shape(energy.image.shape[1])) > _MOST_COLUMNS:
+            rows, columns = neighborhood.matrix_shape(energy.image.shape[1])
+            if min(rows if penalty.offset is None else rows + columns, columns) > _MOST_COLUMNS:
                 return f"has no kernel for more than {_MOST_COLUMNS} neighbours of more than {_MOST_COLUMNS} channels"
         return None
 
     def shortfall(self, kind: type[Method], energy: Energy) -> str | None:
-        if not _has_neighborhood(energy):
+        if not has_neighborhood(energy):
             return super().shortfall(kind, energy)
         if energy.forward is not None:
             return "has no kernel for the forward model"
         if any(_neighborhood(penalty) is None for penalty in energy.penalties):
             return "has only projections for the terms beside a nonlocal or structure-tensor one"
+        if any(operator._neighborhood is None for operator in energy.operators):
+            return "has no kernel for gaps or beta with a nonlocal or structure-tensor operator"
         semi_implicit = kind.kernel_form(energy) == "semi-implicit"
         return f"has no kernel for a whole step of {kind.name} with this operator" if semi_implicit else None
 
@@ -65,30 +68,34 @@ class NeighborKernels(CpuKernels):
 
     def assisted(self, energy: Energy) -> Energy:
         others = super().assisted(energy)
-        if not _has_neighborhood(energy) or self.refusal(energy):
+        if not has_neighborhood(energy) or self.refusal(energy):
             return others
         pairs = zip(energy.penalties, others.penalties, strict=True)
         penalties = tuple(other if _neighborhood(penalty) is None else _fused(penalty) for penalty, other in pairs)
         return _FusedEnergy(**vars(replace(energy, penalties=penalties)))
 
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:
-        if not _has_neighborhood(energy):  # Such as the coarse grids of inpainting.
+        if not has_neighborhood(energy):  # Such as the coarse grids of inpainting.
             return super().start(kind, energy, at, scale, peaks)
         return TensorRun(kind, self.assisted(energy), at, scale)
 
     def iterate(self, method: Method, sizes: Tensor, *, whole_state: bool) -> State:
-        if not _has_neighborhood(method.energy):
+        if not has_neighborhood(method.energy):
             return super().iterate(method, sizes, whole_state=whole_state)
         return method.run(method.start(), sizes)
 
 
-def _neighborhood(penalty: Penalty) -> Neighborhood | None:
-    alone = len(penalty.blocks) == 1 and penalty.blocks[0].unknown == 0 and penalty.offset is None
-    return penalty.blocks[0].operator._neighborhood if alone else None
-
-
-def _has_neighborhood(energy: Energy) -> bool:
+def has_neighborhood(energy: Energy) -> bool:
+    """Whether any penalty is on such an operator."""
     return any(_neighborhood(penalty) is not None for penalty in energy.penalties)
+
+
+def _neighborhood(penalty: Penalty) -> Neighborhood | None:
+    """That of the penalty's one operator, or of one that it is built around, as it is with gaps or beta."""
+    operator = penalty.blocks[0].operator
+    while operator._neighborhood is None and isinstance(operator, Wrapper):
+        operator = operator.operator
+    return operator._neighborhood if len(penalty.blocks) == 1 and penalty.blocks[0].unknown == 0 else None
 
 
 def _kernels() -> Any:
@@ -108,13 +115,17 @@ def _failure() -> str | None:
 def _fused(penalty: Penalty) -> Penalty:
     if isinstance(penalty, _FusedPenalty):
         return penalty
-    operator = _FusedOperator(penalty.blocks[0].operator)
-    ball = replace(penalty, function=WeightedNorm, parameter=0.0)
+    ball, memory = replace(penalty, function=WeightedNorm, parameter=0.0), _kernels().Recycler()
 
     def projection(point: Tensor, radius: Tensor) -> Tensor:
-        return _Project.apply(point, radius, ball, operator.memory)
+        return _Project.apply(point, radius, ball, memory)
 
-    return _FusedPenalty(**vars(replace(penalty.mapped(lambda x: x, lambda _: operator), projection=projection)))
+    def fused(operator: Operator) -> Operator:
+        if operator._neighborhood is None and isinstance(operator, Wrapper):
+            return operator.around(fused(operator.operator))
+        return _FusedOperator(operator)
+
+    return _FusedPenalty(**vars(replace(penalty.mapped(lambda weight: weight, fused), projection=projection)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +178,7 @@ class _FusedOperator(Wrapper):
         return self.operator._neighborhood
 
     def ascend(self, penalty: Penalty, dual: Tensor, image: Tensor, step: Tensor) -> Tensor:
-        """The next dual variable, without gradients. Its adjoint comes with it, and is kept for the call that follows."""
+        """The next dual variable, without gradients. Its adjoint comes with it, and is kept for the next call."""
         dual, adjoint = _kernels().ascend(self._unmixed, penalty, dual, self._mixed(image), step, self.memory)
         self._ascended = weakref.ref(dual), adjoint
         return dual
