@@ -74,7 +74,9 @@ def sizes(options):
     rows = []
     for name, (made, call) in PATHS.items():
         times = race({n: _call(made, call, n) for n in (1, 10)}, rounds=3, burst=0.2)
-        rows.append([name, f"{1000 * times[1]:.1f} ms", f"{1000 * times[10]:.0f} ms", f"{times[10] / times[1] / 10:.2f}×"])
+        rows.append(
+            [name, f"{1000 * times[1]:.1f} ms", f"{1000 * times[10]:.0f} ms", f"{times[10] / times[1] / 10:.2f}×"]
+        )
     table(["Path", "Time", "At ten times the size", "For each value"], rows)
 
 
