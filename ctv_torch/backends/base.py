@@ -83,8 +83,8 @@ class Backend(ABC):
         return norm.project(a, radius)
 
     def penalty_values(self, penalty: Penalty, unknowns: list[Tensor]) -> Tensor:
-        """Terms that sum to each sample's penalty, `(B, ...)`, with gradients."""
-        return penalty.value(penalty.argument(unknowns))
+        """Each sample's penalty, `(B,)`, with gradients."""
+        return penalty.value(penalty.argument(unknowns)).flatten(1).sum(1)
 
     @abstractmethod
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:

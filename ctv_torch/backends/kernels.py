@@ -87,11 +87,15 @@ class KernelBackend(Backend):
             and is_gradient(penalty.blocks[0].operator._stencil)
         ):
             alone = replace(penalty, norm=NORM_TABLE[of_channel.name], weight=image.real.new_ones([1] * image.ndim))
-            totals = self.penalty_values(alone, [image.flatten(0, 1).unsqueeze(1)]).flatten(1).sum(1)
-            return penalty.weight.flatten(1) * length(totals.reshape(image.shape[:2]), 1)
-        if len(penalty.blocks) == 1 and _is_on_gradient(penalty) and not self._declines("measure", penalty, image):
+            totals = self.penalty_values(alone, [image.flatten(0, 1).unsqueeze(1)])
+            return penalty.weight.flatten() * length(totals.reshape(image.shape[:2]), 1).flatten()
+        if (
+            len(penalty.blocks) == 1
+            and _is_on_gradient(penalty)
+            and not self._declines("measure", penalty, image, penalty.weight)
+        ):
             unmixed, color = _without_color(penalty)
-            return penalty.weight * pieces.measure(self.namespace, unmixed, _mixed(color, image))
+            return pieces.measure(self.namespace, unmixed, _mixed(color, image))
         return super().penalty_values(penalty, unknowns)
 
     def _half_step(self, penalty: Penalty, dual: Tensor, ahead: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

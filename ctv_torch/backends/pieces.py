@@ -7,6 +7,7 @@
 `torch.library.custom_op` would import the compiler on its first call, which takes longer than importing PyTorch.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from types import ModuleType
@@ -32,14 +33,15 @@ def define_pieces(library: torch.library.Library, kernels: Callable[[], ModuleTy
     """Add the six operators. `kernels` imports, on first use, a module that has a function for each."""
 
     def calling(name: str) -> Callable[..., list[Tensor]]:
-        return lambda *arguments: getattr(kernels(), name)(*arguments)
+        function = functools.cache(lambda: getattr(kernels(), name))
+        return lambda *arguments: function()(*arguments)
 
     def new(*likes: Tensor) -> list[Tensor]:
         return [like.new_empty(like.shape) for like in likes]
 
     for name, constants, fake in (
         ("project", "str norm", lambda xs, *_: new(xs[0])),
-        ("measure", _PENALTY, lambda xs, *_: new(xs[0][:, :1].real)),
+        ("measure", _PENALTY, lambda xs, *_: [xs[1].new_empty(xs[0].shape[0])]),
         ("ascend", _PENALTY, lambda xs, *_: new(*xs[:2])),
     ):
         define(library, f"{name}(Tensor[] tensors, {constants}) -> Tensor[]", calling(name), fake)
@@ -53,18 +55,17 @@ def project(namespace: str, norm: Norm, a: Tensor, radius: Tensor) -> Tensor:
 
 
 def measure(namespace: str, penalty: Penalty, image: Tensor) -> Tensor:
-    """For a penalty on the plain gradient: its terms at a weight of one, `(B, 1, *space)`."""
+    """For a penalty on the plain gradient: its value for each sample, `(B,)`."""
 
-    def plain(x: Tensor) -> tuple[Tensor]:
-        return (plain_measure(penalty, x),)
+    def plain(image: Tensor, weight: Tensor) -> tuple[Tensor]:
+        return (plain_measure(replace(penalty, weight=weight), image),)
 
-    return _with_gradients(namespace, "measure", plain, (image,), *description(penalty))[0]
+    return _with_gradients(namespace, "measure", plain, (image, penalty.weight), *description(penalty))[0]
 
 
 def plain_measure(penalty: Penalty, image: Tensor) -> Tensor:
     """The same with tensor operations."""
-    unweighted = replace(penalty, weight=image.real.new_ones([1] * image.ndim), projection=None)
-    return unweighted.value(penalty.argument([image])).squeeze(1)
+    return replace(penalty, projection=None).value(penalty.argument([image])).flatten(1).sum(1)
 
 
 def ascend(namespace: str, penalty: Penalty, dual: Tensor, ahead: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -79,8 +79,9 @@ class CTVReconstructor(Unrolled):
         weight and the tensors that `forward` uses. Nothing checks that `forward` is linear.
         """
         data = check_float_tensor("y", y).to(computing_dtype(y.dtype))
-        is_mask, formulation = isinstance(forward, Operator) and forward._missing is not None, self._formulation()
-        data = forward(data) if is_mask else data
+        missing, formulation = forward._missing if isinstance(forward, Operator) else None, self._formulation()
+        if missing is not None:
+            data, forward = forward(data), _Kept((~missing).to(data.real))  # type: ignore[operator]
         zeros = image_zeros(data, shape, dtype, self.spatial_dims)
         self._check_channels("shape", zeros)
         formulation.check_image(zeros)
@@ -92,7 +93,7 @@ class CTVReconstructor(Unrolled):
         weights, guess = self._weight_for(weight, zeros), model._first_guess(data, zeros)
         if not len(data):  # The FFT refuses an empty batch.
             return (guess + weights.sum()).to(dtype or y.dtype)
-        area = formulation.area(zeros) if is_mask else None
+        area = formulation.area(zeros) if missing is not None else None
         energy = formulation.energy(
             data, weights, forward=model, guess=guess, data_weight=area, estimate=rough_minimiser, color=self.color
         )
@@ -100,3 +101,20 @@ class CTVReconstructor(Unrolled):
 
     def extra_repr(self) -> str:
         return f"{self._parts_repr()}, iterations={self.iterations}, learn={self.learn}"
+
+
+class _Kept(Operator):
+    """A mask as a product, which is many times faster than filling in zeros, but doesn't remove NaN."""
+
+    def __init__(self, kept: Tensor) -> None:
+        self._kept = kept
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x * self._kept
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
+
+    @property
+    def norm_bound(self) -> float:
+        return 1.0

@@ -123,7 +123,7 @@ def _first_basis(gram: Hermitian) -> list[Value]:
         lambda total, term: total * abs(half_determinant) + term, _CUBIC_ROOT[1:], mean.target.constant(_CUBIC_ROOT[0])
     )
     matrix |= {(i, i): matrix[i, i] - root.times_sign(half_determinant) for i in range(3)}
-    # Each column of the adjugate is a multiple of the eigenvector, and the one with the largest diagonal is the longest.
+    # Each column of the adjugate is a multiple of the eigenvector. The one with the largest diagonal is the longest.
     columns = [_adjugate(matrix, j) for j in range(3)]
     longest, size = columns[0], columns[0][0].real_parts()[0]
     for j in (1, 2):

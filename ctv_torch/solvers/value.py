@@ -38,7 +38,7 @@ def unrolled_value(energy: Energy, image: Tensor, iterations: int, backend: str)
     else:
         held = _holding(energy, image)
         fields = fixed.state_after(held, choose_for_layer(held, "pdhg", backend), iterations).fields
-    terms = [kernels.penalty_values(penalty, [image, *fields]).flatten(1).sum(1) for penalty in energy.penalties]
+    terms = [kernels.penalty_values(penalty, [image, *fields]) for penalty in energy.penalties]
     return sum(terms[1:], terms[0])
 
 

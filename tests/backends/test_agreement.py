@@ -134,8 +134,8 @@ def test_every_operator_passes_opcheck(space, norm, layout):
         "implicit_backward": (*problem, image, dual, torch.rand_like(data)),
         "project": ([dual, weight.unsqueeze(1)], norm),
         "project_backward": ([dual, weight.unsqueeze(1)], [dual], norm),
-        "measure": ([data], *penalty, spacing),
-        "measure_backward": ([data], [weight], *penalty, spacing),
+        "measure": ([data, weight], *penalty, spacing),
+        "measure_backward": ([data, weight], [torch.rand(2)], *penalty, spacing),
         "ascend": (ascent, *penalty, spacing),
         "ascend_backward": (ascent, [dual, data], *penalty, spacing),
     }

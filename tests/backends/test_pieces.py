@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.backends.cpu import pieces
+from ctv_torch.backends.cpu.planes import Planes
 from tests.helpers import grid, perturbed
 
 DOUBLE, COMPLEX = torch.float64, torch.complex128
@@ -15,8 +15,8 @@ DOUBLE, COMPLEX = torch.float64, torch.complex128
 @pytest.fixture
 def kernels(monkeypatch):
     """The names of the planar kernels that have run."""
-    names, run = set(), pieces._Planes.run
-    monkeypatch.setattr(pieces._Planes, "run", lambda self, name, **xs: names.add(name) or run(self, name, **xs))
+    names, run = set(), Planes.run
+    monkeypatch.setattr(Planes, "run", lambda self, name, **xs: names.add(name) or run(self, name, **xs))
     return names
 
 

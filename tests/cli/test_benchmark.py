@@ -12,7 +12,7 @@ def test_each_back_end_is_timed_or_has_a_reason(capfd, monkeypatch):
     rows = {(x["norm"], x["backend"]): x for x in json.loads(capfd.readouterr().out)["results"]}
     assert rows["l221", "fused"]["agrees"]
     assert rows["l221", "fused"]["with_backward_ms"] > 0
-    assert rows["l212_dpc", "fused"]["skipped"] == "has no kernel for norm 'l212_dpc'"
+    assert rows["l212_dpc", "fused"]["agrees"]
     assert rows["l221", "triton"]["skipped"]
 
 

@@ -165,8 +165,8 @@ def test_the_operators_describe_themselves_rightly():
         (operators.implicit_backward, (*problem, IMAGE, dual, IMAGE)),
         (operators.project, ([dual, weight[None]], "l221")),
         (operators.project_backward, ([dual, weight[None]], [dual], "l221")),
-        (operators.measure, ([image], *penalty)),
-        (operators.measure_backward, ([image], [IMAGE[:, :1]], *penalty)),
+        (operators.measure, ([image, weight], *penalty)),
+        (operators.measure_backward, ([image, weight], [torch.ones(len(image))], *penalty)),
         (operators.ascend, ([dual, image, weight, weight], *penalty)),
         (operators.ascend_backward, ([dual, image, weight, weight], [dual, image], *penalty)),
     ]

@@ -140,7 +140,9 @@ def _tried_pieces() -> bool:
     try:
         # The caller may be in any mode, and have any default device.
         image = torch.from_numpy(np.zeros((1, 1, 1), np.float32))
-        pkgutil.resolve_name("ctv_torch.backends.cpu.pieces").measure([image], "l111", "WeightedNorm", 0.0, (1.0,))
+        pkgutil.resolve_name("ctv_torch.backends.cpu.pieces").measure(
+            [image, image], "l111", "WeightedNorm", 0.0, (1.0,)
+        )
     except Exception as error:  # LLVM fails in many ways, and none of them should stop a run.
         message = f"The fused back end {_cause(error)}, so the much slower torch back end runs."
         warnings.warn(f"{message} Pass backend='torch' to silence this.", RuntimeWarning, stacklevel=2)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ctv_torch.backends.base import per_sample
 from ctv_torch.backends.cpu import records
 from ctv_torch.backends.cpu.batch import Batch
+from ctv_torch.backends.cpu.host import has_avx512
 from ctv_torch.backends.cpu.variant import jacobian_slots
 from ctv_torch.backends.cpu.workspace import Workspace, aligned_bytes
 from ctv_torch.methods.base import Start
@@ -83,7 +84,7 @@ class _Reversal:
     def __init__(self, batch: Batch, planes: np.ndarray, steps: np.ndarray, step_gradients: bool) -> None:
         variant = batch.variant._replace(step_gradients=step_gradients)
         if variant.channels != 1:  # With their tangents, doubled vectors wouldn't fit in the registers.
-            variant = variant._replace(lanes=min(variant.lanes, 64 // variant.itemsize))
+            variant = variant._replace(lanes=min(variant.lanes, (64 if has_avx512() else 32) // variant.itemsize))
         self._space = space = Workspace(variant, planes, batch.grid)
         self.adjoint = Workspace(variant, planes, batch.grid, like=space, adjoint=True)
         self._start, self._count = batch.start(space), len(steps)

@@ -9,7 +9,7 @@ from ctv_torch.backends.cpu import records
 from ctv_torch.backends.cpu.complex_lanes import ComplexLanes
 from ctv_torch.backends.cpu.host import has_avx512
 from ctv_torch.backends.cpu.lanes import INDEX, INT32, Lanes, LoopedChannels
-from ctv_torch.backends.cpu.variant import Slots, Variant, is_factor, jacobian_slots, state_slots, tape_slots
+from ctv_torch.backends.cpu.variant import Slots, Variant, is_factor, jacobian_slots, own_bytes, state_slots, tape_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index
 from ctv_torch.pixelwise.values import Condition, Value
 
@@ -30,7 +30,7 @@ class Row:
         self.lanes = (ComplexLanes if variant.complex else Lanes)(self.builder, variant.itemsize, variant.lanes)
         self.offset = self.lanes.offset
         #: The sizes of a slot that the channels share, and of one of their own.
-        self.vector_bytes, self.own_bytes = variant.itemsize * variant.lanes, variant.own_bytes
+        self.vector_bytes, self.own_bytes = variant.itemsize * variant.lanes, own_bytes(variant)
         self.variant, self.slots = variant, state_slots(variant, adjoint)
         self.channel_count: Index = variant.channels or self.read("job", "channels")
         self.inverse_spacing = [self.number("job", f"inverse_spacing_{axis}") for axis in range(variant.dims)]

@@ -75,16 +75,12 @@ class Planar:
         return (Channels if self.variant.channels else LoopedChannels)(self.lanes, self._channel_count, lambda c: c)
 
     def weight(self) -> Value:
-        """The plane's weight, or its sample's map of them."""
-        return self.sample_map("weight") if self.variant.weight_map else self.numbers["weight"]
-
-    def sample_map(self, buffer: str) -> Value:
-        """Load real numbers that the planes of a sample share. The samples are `map_stride` bytes apart."""
+        """The plane's weight, or its sample's map of them. The samples' maps are `map_stride` bytes apart."""
         lanes = self.lanes
-        address = lanes.offset(
-            lanes.offset(self._pointer(buffer), self._sample, self._job["map_stride"]), self._pixel, lanes.itemsize
-        )
-        return lanes.value(memory.read(lanes, address, self._inside, 1)[0])
+        if not self.variant.weight_map:
+            return self.numbers["weight"]
+        first = lanes.offset(self._pointer("weight"), self._sample, self._job["map_stride"])
+        return lanes.value(memory.read(lanes, lanes.offset(first, self._pixel, lanes.itemsize), self._inside, 1)[0])
 
     def jacobian(self, buffer: str) -> Jacobian:
         """Load `(planes, C, D, pixels)`."""

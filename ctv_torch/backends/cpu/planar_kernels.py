@@ -46,27 +46,35 @@ def adjoint(p: Planar) -> None:
     p.store("result", p.adjoint("point").map(lambda value: value * p.numbers["step"]))
 
 
-def measure(p: Planar) -> None:
-    """The function of the gradient of `image`, at a weight of one."""
+def measure(p: Planar) -> Sequence[Value]:
+    """Sum the weighted function of the gradient of `image`."""
     a = p.gradient("image")
     unit, scale = _unit(p, a, p.parameter)
     value = _value(p, a.map(lambda d: d * scale), scale) * unit
-    p.store_scalar("result", value + a.sum(lambda d: d.dot(d * 0)))  # A formula may drop NaN.
+    return [p.weight() * value + a.sum(lambda d: d.dot(d * 0))]  # A formula may drop NaN.
 
 
-def reverse_measure(p: Planar) -> None:
-    """The gradient of `measure` by the image's gradient, from a tangent for each real number in the matrix."""
-    scale, factor = _unit(p, gradient := p.gradient("image"), p.parameter)[1], p.sample_map("by_result")
+def reverse_measure(p: Planar) -> Sequence[Value]:
+    """The gradient of `measure` by the image's gradient, from a tangent for each real number in the matrix.
+
+    The sum is the gradient by the weight, times `step`.
+    """
+    gradient, weight = p.gradient("image"), p.weight()
+    unit, scale = _unit(p, gradient, p.parameter)
     a = gradient.map(lambda d: d * scale)
 
-    def derivative(channel: int, axis: int, unit: Value) -> Value:
-        moving = Components(entry.with_tangent(unit if k == axis else None) for k, entry in enumerate(a[channel]))
-        return unit * (_value(p, a.over(lambda c: moving if c == channel else a[c]), scale).derivative() * factor)
+    def derivative(channel: int, axis: int, direction: Value) -> Value:
+        moving = Components(x.with_tangent(direction if k == axis else None) for k, x in enumerate(a[channel]))
+        return direction * (_value(p, a.over(lambda c: moving if c == channel else a[c]), scale).derivative() * weight)
 
     def entry(channel: int, axis: int) -> Value:
-        return functools.reduce(Value.__add__, [derivative(channel, axis, unit) for unit in p.lanes.units()])
+        return functools.reduce(Value.__add__, [derivative(channel, axis, x) for x in p.lanes.units()])
 
+    by_weight = _value(p, a, scale) * unit * p.numbers["step"]
     p.store("result", a.over(lambda c: Components(entry(c, axis) for axis in range(len(a[c])))))
+    if p.variant.weight_map:
+        p.store_scalar("by_weight", by_weight)
+    return [by_weight]
 
 
 def measure_excess(p: Planar) -> Sequence[Value]:

@@ -4,8 +4,8 @@ The forms "projected", "momentum" and "semi-implicit" are the recurrence of `bac
 The form "prox" is PDHG with the prox of any fidelity that has a formula, and with any auxiliary fields.
 
 One call does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
-which is still old, and Kᵀ reads the dual variables at the one before, which is already new. The recurrence has a loop for
-each half, because a processor can't overlap enough turns of a longer chain of dependent instructions.
+which is still old, and Kᵀ reads the dual variables at the one before, which is already new. The recurrence has a loop
+for each half, because a processor can't overlap enough turns of a longer chain of dependent instructions.
 """
 
 from collections.abc import Callable, Sequence

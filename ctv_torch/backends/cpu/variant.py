@@ -63,11 +63,6 @@ class Variant(NamedTuple):
     #: Whether the backward pass finds the gradients of the steps too, and of any colour matrix.
     step_gradients: bool = False
 
-    @property
-    def own_bytes(self) -> int:
-        """The size of a slot of one channel."""
-        return self.lanes * self.itemsize * (1 + self.complex)
-
 
 class PlanarVariant(NamedTuple):
     """The same for a planar kernel, which has one penalty, with this many entries for each channel."""
@@ -128,7 +123,8 @@ def planar_variant(
     """The planar variant for such a penalty."""
     if channels == 1 or norm.separable:
         norm, channels = norm.on_one_channel or norm, 1
-    coupled, lanes = channels if channels <= MOST_UNROLLED else 0, (64 if has_avx512() else 32) // itemsize
+    vector_bytes = 64 if has_avx512() or (entries <= 2 and not is_complex) else 32
+    coupled, lanes = channels if channels <= MOST_UNROLLED else 0, vector_bytes // itemsize
     return PlanarVariant(norm, function, coupled, entries, weight_map, itemsize, lanes, is_complex)
 
 
@@ -162,6 +158,12 @@ def layout_only(variant: Variant) -> Variant:
 def jacobian_slots(variant: Variant, name: str, penalty: int = 0) -> tuple[str, ...]:
     """The slots that hold `name`, which has a component for each entry of a penalty."""
     return tuple(f"{name}_{penalty}_{entry}" for entry in range(len(variant.penalties[penalty].entries)))
+
+
+@functools.lru_cache(maxsize=256)
+def own_bytes(variant: Variant) -> int:
+    """The size of a slot of one channel."""
+    return variant.lanes * variant.itemsize * (1 + variant.complex)
 
 
 def matrix_slot(penalty: int, row: int, column: int) -> str:

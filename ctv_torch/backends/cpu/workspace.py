@@ -1,5 +1,6 @@
 """The tiles of a batch in memory, and the stages that are run on them."""
 
+import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ctv_torch.backends.cpu.variant import (
     Variant,
     is_factor,
     layout_only,
+    own_bytes,
     state_slots,
     tape_slots,
 )
@@ -82,7 +84,7 @@ class Workspace:
             level_bytes=rows * row_bytes,
             row_bytes=row_bytes,
             cell_bytes=cell_bytes,
-            prefetch_bytes=self.tiling.cells * channels * variant.own_bytes,
+            prefetch_bytes=self.tiling.cells * channels * own_bytes(variant),
             lanes=variant.lanes,
             channels=channels,
         )
@@ -177,7 +179,11 @@ class Workspace:
     def _launch(self, kernel: str, planes: np.ndarray, blocks: int, work: int) -> None:
         tasks = len(planes) * self.tiling.tiles * blocks
         self._set(next_task=0, tasks=tasks, planes=planes.ctypes.data)
-        threads.run(library.kernel_address(kernel), self._job.ctypes.data, parallel=min(_threads_for(work), tasks) > 1)
+        address, job = library.kernel_address(kernel), self._job.ctypes.data
+        if min(_threads_for(work), tasks) == 1:
+            threads.Kernel(address)(job)
+        else:  # A team of another size than PyTorch's would make OpenMP end and start threads.
+            threads.team(os.getpid())(address, job, torch.get_num_threads(), 0)
 
     def _tape_strides(self) -> tuple[int, int, int]:
         """The bytes of a tile, a level and a row on a tape."""
@@ -186,9 +192,8 @@ class Workspace:
 
     def _cell_bytes(self, slots: Slots) -> int:
         variant = self.variant
-        return (
-            len(slots.shared) * variant.lanes * variant.itemsize
-            + self.grid.channels * len(slots.own) * variant.own_bytes
+        return len(slots.shared) * variant.lanes * variant.itemsize + self.grid.channels * len(slots.own) * own_bytes(
+            variant
         )
 
     def _set(self, **values: float) -> None:

@@ -34,22 +34,27 @@ def _measuring(image: Tensor, norm: str, function: str, parameter: float, spacin
     return Planes(image, image.shape[2:], image.new_ones(1, 1), norm, spacing, function, parameter)
 
 
-def measure(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
-    """The penalty's function of the gradient of `(image,)` at a weight of one, as `(B, 1, *space)`."""
-    planes = _measuring(tensors[0], *penalty)
+def _pixel_values(image: Tensor, planes: Planes) -> Tensor:
     result = planes.pixel_buffer()
-    planes.launch("measure", steps=_without_steps(planes), image=tensors[0].contiguous(), result=result)
-    return [result.sum(1, keepdim=True)]
+    planes.launch("measure", steps=_without_steps(planes), image=image, result=result)
+    return result
+
+
+def measure(tensors: list[Tensor], *penalty: Any) -> list[Tensor]:
+    """For `(image, weight)`: each sample's penalty, `(B,)`."""
+    image, weight = tensors[0].contiguous(), tensors[1]
+    return [(weight * _pixel_values(image, _measuring(image, *penalty))).flatten(1).sum(1)]
 
 
 def measure_backward(tensors: list[Tensor], gradients: list[Tensor], *penalty: Any) -> list[Tensor]:
-    """The gradient by the image."""
-    image, planes = tensors[0].contiguous(), _measuring(tensors[0], *penalty)
-    gradient = gradients[0].expand(-1, planes.groups, *planes.space).contiguous()
+    """The gradients by both."""
+    image, weight, planes = tensors[0].contiguous(), tensors[1], _measuring(tensors[0], *penalty)
+    factors = gradients[0].reshape(-1, *[1] * (image.ndim - 1))
+    gradient = (factors * weight).expand(-1, planes.groups, *planes.space).contiguous()
     flux, result = image.new_empty(*image.shape[:2], len(planes.space), *planes.space), _new(image)
     planes.launch("reverse_measure", steps=_without_steps(planes), image=image, gradient=gradient, flux=flux)
     planes.launch("adjoint", dual=flux, result=result)
-    return [result]
+    return [result, (factors * _pixel_values(image, planes)).sum_to_size(weight.shape).contiguous()]
 
 
 def _ascending(
