@@ -104,14 +104,16 @@ def _checked(problem: Denoising) -> Denoising:
         raise ValueError(f"The kernels can't take data {data.shape} with a weight {weight.shape}, or their dtypes.")
     if problem.color is not None and problem.color.shape != (data.shape[1],) * 2:
         raise ValueError(f"The kernels can't take data {data.shape} with a colour matrix {problem.color.shape}.")
-    constants = {"data": data.detach(), "weight": weight.detach(), "steps": problem.steps.detach()}
-    return problem._replace(spacing=tuple(problem.spacing), **constants)
+    return Denoising(
+        data.detach(), weight.detach(), problem.steps.detach(), *problem[3:7], tuple(problem.spacing), problem.color
+    )
 
 
 def denoising(method: Method, sizes: Tensor) -> Denoising:
     """The operators' arguments, for a problem that a `KernelBackend` differentiates."""
     energy, penalty = method.energy, method.energy.penalties[0]
-    (*parts, spacing), stencil, form = description(penalty), energy.operators[0]._stencil, method.kernel_form(energy)
+    norm, function, parameter, spacing = description(penalty)
+    stencil, form, steps = energy.operators[0]._stencil, method.kernel_form(energy), method.recurrence(sizes)
     assert stencil is not None
     assert form is not None
-    return Denoising(energy.data, penalty.weight, method.recurrence(sizes), *parts, form, spacing, stencil.color)  # type: ignore[arg-type]
+    return Denoising(energy.data, penalty.weight, steps, norm, function, parameter, form, spacing, stencil.color)

@@ -20,7 +20,7 @@ def needs_plain_operations() -> bool:
     return (
         torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
-        or torch.compiler.is_exporting()
+        or _is_exporting()
         or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
     )
 
@@ -34,6 +34,12 @@ def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
+
+
+@constant_when_compiled
+def _is_exporting() -> bool:
+    """If it traced this call, the compiler of PyTorch 2.9 would answer True in every compilation."""
+    return torch.compiler.is_exporting()
 
 
 def reads_values(function: Callable[P, T]) -> Callable[P, T]:

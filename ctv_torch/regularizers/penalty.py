@@ -101,6 +101,6 @@ class Penalty:
         def projected(a: Jacobian, radius: Value) -> Jacobian:
             jacobian, size = tensor_of(a), radius.raw
             size = size if isinstance(size, Tensor) else self.weight.new_full([1] * jacobian.ndim, size)
-            return target.jacobian((self.projection or self.norm.project)(jacobian, size))
+            return target.jacobian((self.norm.project if self.projection is None else self.projection)(jacobian, size))
 
         return PixelNorm(self.norm.name, value, projected)

@@ -7,7 +7,6 @@ in the last slice. `𝓔v`, the symmetrised derivative, is taken only between va
 nothing, at the borders too.
 """
 
-import itertools
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -92,7 +91,8 @@ def _symmetrised_derivative(spacing: tuple[float, ...]) -> Operator:
     """𝓔. It is no longer than the gradient of v."""
     entries = [
         Entry((Tap(1.0, i, i),) if i == j else (Tap(0.5**0.5, i, j), Tap(0.5**0.5, j, i)), _margins(spacing, i, j))
-        for i, j in itertools.combinations_with_replacement(range(len(spacing)), 2)
+        for i in range(len(spacing))
+        for j in range(i, len(spacing))
     ]
     return StencilOperator(Stencil(tuple(entries), spacing), len(spacing), gradient_norm(spacing))
 

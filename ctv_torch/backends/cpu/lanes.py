@@ -68,7 +68,8 @@ class Lanes(Target):
             else:
                 parts.append(self.call(f"llvm.x86.avx.{_ESTIMATES[name]}.ps.256", part.type, part))
         while len(parts) > 1:
-            parts = [self.shuffle(*parts[k : k + 2], range(2 * parts[k].type.count)) for k in range(0, len(parts), 2)]
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self.shuffle(left, right, range(2 * left.type.count)) for left, right in pairs]
         return parts[0]
 
     def repeat(

@@ -116,7 +116,6 @@ def cheapest(
     return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled, is_complex)
 
 
-@functools.lru_cache(maxsize=256)
 def planar_variant(
     norm: PixelNorm, function: Any, channels: int, entries: int, weight_map: bool, itemsize: int, is_complex: bool
 ) -> PlanarVariant:
