@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Segment, per_sample
-from ctv_torch.inputs.checks import extremes, not_finite, on_host
+from ctv_torch.inputs.checks import check_finite, extremes, not_finite, on_host
 from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import Start, State
 from ctv_torch.methods.flat import Flat, mean_image
@@ -21,7 +21,7 @@ from ctv_torch.problem.energy import Energy
 from ctv_torch.solvers import coarse, derivatives, loop
 from ctv_torch.solvers.balancing import Balancing
 from ctv_torch.solvers.loop import Progress
-from ctv_torch.solvers.plan import TENSOR_OPERATIONS, Choice, Options, Plan, choose
+from ctv_torch.solvers.plan import TENSOR_OPERATIONS, Choice, Options, Plan, choose, choose_direct
 
 
 class ConvergenceWarning(UserWarning):
@@ -100,6 +100,9 @@ def image_scale(image: Tensor) -> Tensor:
 
 def minimiser(energy: Energy, options: Options, name: str = "data") -> Tensor:
     """The image that minimises `energy`, with gradients if it wants them. `name` is what errors call the data."""
+    if direct := choose_direct(energy, options):
+        check_finite(name, energy.data)
+        return direct.solution(with_dual=False).image
     driver = Driver(energy, options, name)
     return driver.result(driver.run())
 
@@ -141,7 +144,7 @@ class Driver:
 
     def __init__(self, energy: Energy, options: Options, name: str, start: Start | None = None) -> None:
         self._energy, self._options, image = energy, options, energy.image
-        choice, extent = choose(energy, options.solver, options.backend), Extent.of(image)
+        choice, extent = choose(energy, options.solver, options.backend, iterates=not options.tol), Extent.of(image)
         if not np.isfinite(extent.peak).all():
             raise not_finite(name)
         rms = float(options.tol) * (
@@ -209,7 +212,7 @@ def _groups(
 ) -> Iterator[Group]:
     """The samples that are flat, those that their own precision can solve to `rms`, and those that need double."""
     everyone, strength = np.arange(len(rms)), _strength(energy)
-    flat = (strength > extent.spread / 2) & (options.tol > 0) & (not choice.method.period)
+    flat = (strength > extent.spread / 2) & (options.tol > 0) & (not (choice.method.period or choice.method.is_exact))
     flat &= flat.any() and all(need.holds(energy) for need in Flat.needs)
     if flat.any():
         flat[flat.copy()] = on_host(Flat(energy.detach().samples(everyone[flat])).is_optimal())

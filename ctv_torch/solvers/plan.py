@@ -1,5 +1,6 @@
 """The one place that picks a method, a back end and a way to differentiate, from what the parts declare."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Backend
 from ctv_torch.backends.cpu.backend import CpuKernels
+from ctv_torch.backends.cpu.neighbor_backend import NeighborKernels, has_neighborhood
+from ctv_torch.backends.cpu.signals import ExactKernels, TautString
 from ctv_torch.backends.kernels import KernelBackend
 from ctv_torch.backends.tensors import TensorOperations
 from ctv_torch.backends.triton.backend import TritonKernels
@@ -23,6 +26,8 @@ from ctv_torch.problem.energy import Energy
 TENSOR_OPERATIONS = TensorOperations()
 #: Fastest first. The last one takes every problem.
 BACKENDS: tuple[Backend, ...] = (CpuKernels(), TritonKernels(), TENSOR_OPERATIONS)
+#: The parts of the fused back end for scalar signals, and for nonlocal and structure-tensor operators.
+EXACT_KERNELS, NEIGHBOR_KERNELS = ExactKernels(), NeighborKernels()
 BACKEND_NAMES = ("auto", *[backend.name for backend in BACKENDS])
 BACKWARDS = ("implicit", "unrolled")
 MAX_ITER = 20_000
@@ -79,10 +84,20 @@ class Choice(NamedTuple):
     reasons: tuple[str, ...] = ()
 
 
-def choose(energy: Energy, solver: str, backend: str) -> Choice:
-    """The fastest way to solve to a tolerance."""
+def choose(energy: Energy, solver: str, backend: str, *, iterates: bool = False) -> Choice:
+    """The fastest way to solve to a tolerance. `iterates` says that a number of iterations was asked for instead."""
     method, reasons = choose_method(energy, solver)
+    if solver in TautString.solvers and not iterates and _is_signal(energy):
+        if not (obstacle := _without_taut_string(energy, backend)):
+            return Choice(TautString, EXACT_KERNELS)
+        reasons = [f"The method {TautString.name} {obstacle}.", *reasons]
     return _with_backend(energy, method, reasons, backend, in_layer=False)
+
+
+def choose_direct(energy: Energy, options: Options) -> TautString | None:
+    """The method that `choose` takes, if that gives the minimiser and its gradients with no need of a driver."""
+    wanted = options.solver in TautString.solvers and options.tol > 0 and _is_signal(energy)
+    return TautString(energy) if wanted and not _without_taut_string(energy, options.backend) else None
 
 
 def choose_for_layer(energy: Energy, solver: str, backend: str, *, tries_kernels: bool = True) -> Choice:
@@ -124,13 +139,27 @@ def choose_for_norms(norms: list[Norm], like: Tensor, name: str) -> Backend:
     return BACKENDS[-1]
 
 
+def _is_signal(energy: Energy) -> bool:
+    """Whether differences are taken along one axis only."""
+    stencil, space = energy.operators[0]._stencil, energy.image.shape[2:]
+    if stencil is None:
+        return False
+    return sum([size > 1 and step < math.inf for size, step in zip(space, stencil.spacing, strict=True)]) == 1
+
+
+def _without_taut_string(energy: Energy, backend: str) -> str | None:
+    unwanted = None if backend in ("auto", EXACT_KERNELS.name) else f"runs only on the {EXACT_KERNELS.name} back end"
+    return EXACT_KERNELS.refusal(energy) or unwanted or EXACT_KERNELS.failure(energy)
+
+
 def _with_backend(
     energy: Energy, method: type[Method], reasons: list[str], name: str, in_layer: bool, tries_kernels: bool = True
 ) -> Choice:
     reasons = reasons if name != BACKENDS[-1].name else [*reasons, f"backend={name!r} was asked for."]
     if name == "auto" and not _candidates(energy.data, name):
         reasons.append(f"There are no kernels for the device {energy.data.device.type}.")
-    for backend in _candidates(energy.data, name):
+    for candidate in _candidates(energy.data, name):
+        backend = _specialised(candidate, energy)
         refusal = backend.refusal(energy)
         shortfall = refusal or backend.shortfall(method, energy)
         refusal = shortfall if in_layer and not backend.assists_layers else refusal
@@ -158,6 +187,16 @@ def _with_backend(
 def _candidates(like: Tensor, name: str) -> list[KernelBackend]:
     wanted = [x for x in BACKENDS if name == x.name or (name == "auto" and like.device.type in x.devices)]
     return [x for x in wanted if isinstance(x, KernelBackend)]
+
+
+def _specialised(backend: KernelBackend, energy: Energy) -> KernelBackend:
+    """The fused back end has kernels of their own for operators that reach beyond the next pixel."""
+    if backend.name != NEIGHBOR_KERNELS.name or all([x._stencil is not None for x in energy.operators]):
+        return backend
+    if torch.compiler.is_compiling() or not has_neighborhood(energy):
+        return backend
+    # Where those refuse, the others may still run the projections.
+    return backend if NEIGHBOR_KERNELS.refusal(energy) and not backend.refusal(energy) else NEIGHBOR_KERNELS
 
 
 def _refuse_if_named(backend: Backend, name: str, refusal: str | None) -> None:

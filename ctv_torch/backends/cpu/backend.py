@@ -32,7 +32,7 @@ class CpuKernels(KernelBackend):
     """Where it has a shortfall, it runs the regulariser's half of each step if it can, and else the projections."""
 
     name, namespace, devices = "fused", "ctv", ("cpu",)
-    mixed_channels, recurrence_dims = math.isqrt(records.COLOR_ENTRIES), (2, 3)
+    mixed_channels, recurrence_dims = math.isqrt(records.COLOR_ENTRIES), (1, 2, 3)
 
     def refusal(self, energy: Energy) -> str | None:
         if reason := self.norm_refusal([penalty.norm for penalty in energy.penalties], energy.data):
@@ -100,7 +100,7 @@ class CpuKernels(KernelBackend):
         if len(known) < len(stencils):
             return "has no kernel for beta, or for this operator"
         if energy.image.ndim - 2 not in self.recurrence_dims:
-            return "has whole iterations only for images and volumes"
+            return "has whole iterations only for signals, images and volumes"
         if any([stencil.spacing != known[0].spacing for stencil in known]):
             return "has no kernel for terms with different spacings"
         if known[0].color is not None and energy.image.shape[1] > self.mixed_channels:
@@ -117,12 +117,10 @@ def _without_projection(penalty: Penalty, image: Tensor) -> str | None:
     formulas, operator, dims = penalty.norm._formulas, penalty.blocks[0].operator, image.ndim - 2
     stencil = operator._stencil
     if stencil is None and operator._gradient_bound is None:
-        return "has no kernel for a nonlocal or wavelet operator, or your own"
-    if dims == 1:
-        return "needs spatial_dims=2 or more"
+        return "has no kernel for a wavelet operator or your own, nor one that torch.compile takes for a nonlocal one"
     # An operator without a stencil may give the norm more channels than the image has.
     channels, derivatives = (image.shape[1], len(stencil.entries)) if stencil is not None else (2, dims)
-    # Every formula takes the two or three derivatives of a gradient.
+    # Every formula takes the one to three derivatives of a gradient.
     if formulas is None or (is_gradient(stencil) and dims < 4):
         return None
     if not formulas.takes(channels, derivatives):
@@ -160,7 +158,7 @@ def _tried(dims: int) -> str | None:
     try:
         from ctv_torch.backends.cpu import library
 
-        library.kernel_address("sweep_images" if dims == 2 else "sweep_volumes")
+        library.kernel_address("sweep_images" if dims <= 2 else "sweep_volumes")
     except Exception as error:  # Numba and LLVM fail in many ways, and none of them should stop a restoration.
         return _cause(error)
     return None

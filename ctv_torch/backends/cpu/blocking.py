@@ -107,8 +107,8 @@ def axis_order(space: tuple[int, ...], strides: tuple[int, ...], lanes: int) -> 
 
     A volume follows the order of its tensor's memory, unless that would leave much of each row's last cell empty.
     """
-    if len(space) == 2:
-        return 0, 1
+    if len(space) <= 2:
+        return tuple(range(len(space)))
     order = sorted(range(3), key=lambda axis: (space[axis] > 1, -strides[axis]))
     filled = [size / (_ceil(size, lanes) * lanes) for size in space]
     last = next(axis for axis in reversed(order) if filled[axis] >= 0.75 * max(filled))

@@ -52,7 +52,7 @@ class Variant(NamedTuple):
     data_term: DataTerm
     #: One of the forms that `rows` describes.
     form: str
-    #: The number of spatial axes: 2 or 3.
+    #: The number of spatial axes: 1, 2 or 3.
     dims: int
     itemsize: int
     #: The number of pixels in one vector.
