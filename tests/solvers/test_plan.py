@@ -33,6 +33,8 @@ BLUR = ctv.operators.Blur(torch.ones(2, 2) / 4, boundary="reflect")
             "torch",
             "no kernel for norm 'l212_dpc'",
         ),
+        ({"norm": "l212_dpc"}, {}, "accelerated-pdhg", "fused", None),
+        ({"norm": "l212_dpc", "fidelity": "l1"}, {}, "pdhg", "fused", "'_dpc' norm only in plain denoising"),
         ({}, {"backend": "torch"}, "accelerated-pdhg", "torch", "backend='torch' was asked for"),
         ({"operator": "structure-tensor"}, {}, "accelerated-pdhg", "fused", None),
         ({"operator": "nonlocal"}, {}, "accelerated-pdhg", "fused", None),

@@ -35,7 +35,7 @@ class Weighted(NamedTuple):
 
 
 class Batch:
-    """`data` is `(B, C, *space)` with two or three axes in `space`. Any strides will do.
+    """`data` is `(B, C, *space)` with one to three axes in `space`. Any strides will do.
 
     `color` is that of the penalties that are `mixed`. The keyword arguments have no backward pass. `data_weight`
     broadcasts to the data.

@@ -52,7 +52,7 @@ class Variant(NamedTuple):
     data_term: DataTerm
     #: One of the forms that `rows` describes.
     form: str
-    #: The number of spatial axes: 2 or 3.
+    #: The number of spatial axes: 1, 2 or 3.
     dims: int
     itemsize: int
     #: The number of pixels in one vector.
@@ -62,11 +62,6 @@ class Variant(NamedTuple):
     complex: bool = False
     #: Whether the backward pass finds the gradients of the steps too, and of any colour matrix.
     step_gradients: bool = False
-
-    @property
-    def own_bytes(self) -> int:
-        """The size of a slot of one channel."""
-        return self.lanes * self.itemsize * (1 + self.complex)
 
 
 class PlanarVariant(NamedTuple):
@@ -121,14 +116,14 @@ def cheapest(
     return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled, is_complex)
 
 
-@functools.lru_cache(maxsize=256)
 def planar_variant(
     norm: PixelNorm, function: Any, channels: int, entries: int, weight_map: bool, itemsize: int, is_complex: bool
 ) -> PlanarVariant:
     """The planar variant for such a penalty."""
     if channels == 1 or norm.separable:
         norm, channels = norm.on_one_channel or norm, 1
-    coupled, lanes = channels if channels <= MOST_UNROLLED else 0, (64 if has_avx512() else 32) // itemsize
+    vector_bytes = 64 if has_avx512() or (entries <= 2 and not is_complex) else 32
+    coupled, lanes = channels if channels <= MOST_UNROLLED else 0, vector_bytes // itemsize
     return PlanarVariant(norm, function, coupled, entries, weight_map, itemsize, lanes, is_complex)
 
 
@@ -162,6 +157,12 @@ def layout_only(variant: Variant) -> Variant:
 def jacobian_slots(variant: Variant, name: str, penalty: int = 0) -> tuple[str, ...]:
     """The slots that hold `name`, which has a component for each entry of a penalty."""
     return tuple(f"{name}_{penalty}_{entry}" for entry in range(len(variant.penalties[penalty].entries)))
+
+
+@functools.lru_cache(maxsize=256)
+def own_bytes(variant: Variant) -> int:
+    """The size of a slot of one channel."""
+    return variant.lanes * variant.itemsize * (1 + variant.complex)
 
 
 def matrix_slot(penalty: int, row: int, column: int) -> str:
