@@ -25,8 +25,10 @@ from ctv_torch.backends.cpu.sweeps import OPTIONS
 
 _helper = njit(forceinline=True, no_cfunc_wrapper=True, **OPTIONS)
 _job_at = record_at(SIGNALS)
-#: A sample costs the funnel about as much as this many steps of the scan.
+#: A sample costs the funnel about as much as this many steps of the scan's blocks.
 _STEPS_PER_SAMPLE = 12
+#: The scan may pass this often over the samples that it hasn't finished.
+_SCANS_AHEAD = 4
 #: A piece that has this many samples is likely to be long, so the scan goes on in blocks.
 _FIRST_BLOCK = 12
 #: A wider tube is as good as none, and this one keeps products with positions finite.
@@ -59,8 +61,8 @@ def _write_piece(signal: Any, first: int, final: int, flux: float, value: float,
 def _scan(signal: Any) -> tuple[int, float]:
     """Return the first sample that is left to do, and the flux into it."""
     data, weights, _, _, last, weight_stride, _, inverse_spacing, _ = signal
-    first, flux, steps = 0, 0.0, 0
-    while first <= last and steps <= _STEPS_PER_SAMPLE * first + 4 * last:
+    first, flux, steps, furthest = 0, 0.0, 0, 0
+    while first <= last and steps <= _STEPS_PER_SAMPLE * first + _SCANS_AHEAD * furthest + last // 2:
         # Sums relative to the first value return a constant exactly, and lose no digits to an offset.
         base, total, count = np.float64(data[first]), 0.0, 1.0
         width = _half_width(signal, first)
@@ -99,7 +101,8 @@ def _scan(signal: Any) -> tuple[int, float]:
         else:
             final, slope, side = k, low, 0.0
         _write_piece(signal, first, final, flux, base + slope, side)
-        first, flux, steps = final + 1, side * _half_width(signal, final), steps + k - first + 1
+        steps += k - first + 2 * min(k - first, _FIRST_BLOCK + BLOCK)  # A step outside the blocks costs three.
+        first, flux, furthest = final + 1, side * _half_width(signal, final), max(furthest, k)
     return first, flux
 
 
