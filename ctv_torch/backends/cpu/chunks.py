@@ -55,6 +55,8 @@ class Stage(NamedTuple):
     name: str
     members: dict[str, Any]
     options: tuple[object, ...] = ()
+    #: The registers in one of its vectors. Two hide the latency of a long chain of instructions.
+    registers: int = 1
 
 
 def on_tensor(name: str, tensor: Tensor, plane: int, planes: int, **members: Any) -> Stage:
@@ -82,8 +84,8 @@ def walk(
     scratch = aligned_bytes((torch.get_num_threads() if parallel else 1) * planes * pitch * itemsize)
     scratch[:] = 0
     table, job, chunks = np.zeros(len(stages), STAGE), np.zeros(1, JOB), pixels // width * row_chunks
-    for row, (name, members, options) in zip(table, stages, strict=True):
-        _fill(row, function=_function(name, itemsize, *options), **members)
+    for row, (name, members, options, registers) in zip(table, stages, strict=True):
+        _fill(row, function=_function(name, itemsize, registers, *options), **members)
     _fill(job, band_chunks=band_chunks, chunks=chunks, row_chunks=row_chunks, chunk_width=chunk_width, width=width)
     _fill(job, pixels=pixels, scratch=scratch, scratch_bytes=planes * pitch * itemsize, pitch=pitch)
     _fill(job, stages=table, stage_count=len(table))
@@ -99,9 +101,8 @@ def walker() -> int:
     return library.routine_address("chunk_stages.walk", 1, 8, 1)
 
 
-def _function(name: str, itemsize: int, *options: object) -> int:
-    # A formula is a long chain of dependent instructions, which working on two registers hides.
-    vector_bytes = (64 if has_avx512() else 32) * (2 if options else 1)
+def _function(name: str, itemsize: int, registers: int, *options: object) -> int:
+    vector_bytes = (64 if has_avx512() else 32) * registers
     return library.routine_address(name, len(ARGUMENTS), itemsize, vector_bytes // itemsize, *options)
 
 

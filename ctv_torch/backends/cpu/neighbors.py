@@ -162,7 +162,7 @@ def _formula(name: str, penalty: Penalty, jacobians: Tensor) -> Stage:
         complex=False,
     )
     members = {"entries": rows, "planes": rows * columns, "parameter": penalty.parameter, **strides}
-    return Stage(f"matrix_stages.{name}", members, (variant,))
+    return Stage(f"matrix_stages.{name}", members, (variant,), registers=2 if columns <= 3 else 1)
 
 
 def _operator(neighborhood: Neighborhood, verb: str, image: Tensor) -> tuple[Stage, int]:

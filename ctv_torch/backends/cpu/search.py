@@ -37,7 +37,7 @@ def nearest(
     stages = [
         on_tensor("chunk_stages.fill", padded.new_full((1,), torch.inf), FIRST_DISTANCE, count),
         on_tensor("chunk_stages.fill", padded.new_zeros(1), FIRST_DISTANCE + count, count),
-        Stage("search_stages.compare", members, (patch_size,)),
+        Stage("search_stages.compare", members, (patch_size,), registers=2),
         on_tensor("chunk_stages.store", distances, FIRST_DISTANCE, count),
         on_tensor("chunk_stages.store", numbers, FIRST_DISTANCE + count, count),
     ]

@@ -13,6 +13,7 @@ The tube closes where the weight is zero, and at the last sample. All sums are i
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,8 @@ def _write_piece(signal: Any, first: int, final: int, flux: float, value: float,
 def _scan(signal: Any) -> tuple[int, float]:
     """Return the first sample that is left to do, and the flux into it."""
     data, weights, _, _, last, weight_stride, _, inverse_spacing, _ = signal
-    first, flux, steps, furthest = 0, 0.0, 0, 0
+    # With a literal zero, Numba would compile each helper for that too.
+    first, flux, steps, furthest = last - last, 0.0, 0, 0
     while first <= last and steps <= _STEPS_PER_SAMPLE * first + _SCANS_AHEAD * furthest + last // 2:
         # Sums relative to the first value return a constant exactly, and lose no digits to an offset.
         base, total, count = np.float64(data[first]), 0.0, 1.0
@@ -156,31 +158,28 @@ def _funnel(signal: Any, first: int, flux: float, path: Any) -> None:
             flux = _close_piece(signal, path[at], path[at + 2], flux, 1.0)
 
 
-@_helper
-def _solve(address: int, below_one: Any, itemsize: int) -> None:
-    """Every thread claims room for a path, and then signals until none is left. `below_one` has the data's type."""
-    job = _job_at(address)
-    path = values_at(job.paths + claim((address + 8,)) * job.path_bytes, 0.0)
-    constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one) * (job.dual != 0)
-    while True:
-        begin = claim((address,)) * job.signals_per_task
-        if begin >= job.signals:
-            break
-        for number in range(begin, min(begin + job.signals_per_task, job.signals)):
-            start = number * job.length * itemsize
-            row = number // job.signals_per_weight * (job.length if job.weight_stride else 1) * itemsize
-            inputs = values_at(job.data + start, below_one), values_at(job.weights + row, below_one)
-            outputs = values_at(job.image + start, below_one), values_at(job.dual + start, below_one)
-            signal = inputs + outputs + constants
-            first, flux = _scan(signal)
-            _funnel(signal, first, flux, path)
+def _kernel(dtype: Any) -> Callable[[int], None]:
+    below_one, itemsize = dtype(1 - np.finfo(dtype).eps), np.dtype(dtype).itemsize
+
+    def solve(address: int) -> None:
+        """Every thread claims room for a path, and then signals until none is left."""
+        job = _job_at(address)
+        path = values_at(job.paths + claim((address + 8,)) * job.path_bytes, 0.0)
+        constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one) * (job.dual != 0)
+        while True:
+            begin = claim((address,)) * job.signals_per_task
+            if begin >= job.signals:
+                break
+            for number in range(begin, min(begin + job.signals_per_task, job.signals)):
+                start = number * job.length * itemsize
+                row = number // job.signals_per_weight * (job.length if job.weight_stride else 1) * itemsize
+                inputs = values_at(job.data + start, below_one), values_at(job.weights + row, below_one)
+                outputs = values_at(job.image + start, below_one), values_at(job.dual + start, below_one)
+                signal = inputs + outputs + constants
+                first, flux = _scan(signal)
+                _funnel(signal, first, flux, path)
+
+    return solve
 
 
-def solve_singles(address: int) -> None:
-    """The kernel for float32."""
-    _solve(address, np.float32(1 - 2.0**-23), 4)
-
-
-def solve_doubles(address: int) -> None:
-    """The kernel for float64."""
-    _solve(address, np.float64(1 - 2.0**-52), 8)
+solve_singles, solve_doubles = _kernel(np.float32), _kernel(np.float64)
