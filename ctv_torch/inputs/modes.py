@@ -16,11 +16,13 @@ def needs_plain_operations() -> bool:
     """Whether a `torch.func` transform, forward-mode differentiation, an export or a trace is under way.
 
     The first two can't see into kernels or checkpoints. An exported program should run without this package.
+    PyTorch 2.9 reports every compilation as an export. That is as well, since its Inductor fails on the kernels'
+    operators at dynamic sizes.
     """
     return (
         torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
-        or _is_exporting()
+        or torch.compiler.is_exporting()
         or (not torch.compiler.is_compiling() and torch.jit.is_tracing())
     )
 
@@ -34,12 +36,6 @@ def constant_when_compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`torch.compiler.assume_constant_result`, without the seconds that importing the compiler takes."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
-
-
-@constant_when_compiled
-def _is_exporting() -> bool:
-    """If it traced this call, the compiler of PyTorch 2.9 would answer True in every compilation."""
-    return torch.compiler.is_exporting()
 
 
 def reads_values(function: Callable[P, T]) -> Callable[P, T]:
