@@ -25,55 +25,121 @@ def as_volume(image):
     return torch.stack([image[..., k : k + height, k : k + width] for k in range(16)], 2)
 
 
-def iterations(data):
-    """One iteration. All the inputs have as many values as the photograph."""
-    image = photograph(data)
-    cases = {norm: (image, {"norm": norm}) for norm in ("channelwise", *ctv.NORMS) if norm != "l211_dcp"}
-    cases["s1, complex"] = as_complex(image), {}
-    cases["s1, a volume with three channels"] = as_volume(image), {"spatial_dims": 3}
-    calls = {
-        (name, count): functools.partial(ctv.denoise, x, 0.1, tol=0, max_iter=count, **options)
-        for name, (x, options) in cases.items()
-        for count in (0, 45)
+def crops(image):
+    """Eight crops of 128×128 pixels."""
+    return image.unfold(2, 128, 128).unfold(3, 128, 128).flatten(2, 3)[0, :, :8].transpose(0, 1).contiguous()
+
+
+def changes(image):
+    """Each changed argument: the input, which has as many values as the photograph, and the keywords."""
+    guide = ctv.operators.GuidedGradient(image.mean(1, keepdim=True))
+    return {
+        **{f"`{norm}`": (image, {"norm": norm}) for norm in ("s1", "channelwise", *ctv.NORMS) if norm != "l211_dcp"},
+        "Complex": (as_complex(image), {}),
+        "A volume with three channels": (as_volume(image), {"spatial_dims": 3}),
+        "A signal with three channels": (image.flatten(2), {"spatial_dims": 1}),
+        "Four axes, `l221`": (as_volume(image).unflatten(2, (4, 4)), {"spatial_dims": 4, "norm": "l221"}),
+        "float64": (image.double(), {}),
+        "Huber": (image, {"regularizer": "huber"}),
+        "TGV": (image, {"regularizer": "tgv"}),
+        "Two terms": (image, {"weight": 0.05, "terms": [ctv.Term(0.05, norm="linf11")]}),
+        "`l1`": (image, {"weight": 0.7, "fidelity": "l1"}),
+        "Poisson": (image.clamp_min(0), {"weight": 0.2, "fidelity": "poisson"}),
+        "`osv`": (image, {"fidelity": "osv"}),
+        "Bounds": (image, {"bounds": (0, 1)}),
+        "Opponent colours": (image, {"color_space": "opponent"}),
+        "Gaps": (image, {"missing": image[0, 0] > 0.9}),
+        "`beta`": (image, {"beta": 0.02}),
+        "Guided": (image, {"operator": guide}),
+        "Structure tensor": (image, {"operator": "structure-tensor"}),
+        "Nonlocal": (image, {"operator": "nonlocal"}),
+        "The `torch` back end": (image, {"backend": "torch"}),
     }
-    times = race(calls, rounds=3, burst=0.02)
-    each = {name: (times[name, 45] - times[name, 0]) / 45 for name in cases}
-    rows = [[name, f"{1000 * time:.2f} ms", f"{time / each['channelwise']:.1f}×"] for name, time in each.items()]
-    table(["Norm", "One iteration", "Relative"], rows)
+
+
+def step(layer, x, *arguments):
+    """Forward and backward."""
+    result = layer(x.detach().requires_grad_(), *arguments)
+    result.backward(torch.ones_like(result))
+
+
+def combinations(data):
+    """A whole call against the plain one, and an iteration against one of `channelwise`."""
+    image, rows = photograph(data), []
+
+    def seconds(x, options):
+        call = functools.partial(ctv.denoise, x, **{"weight": 0.1, **options})
+        return {"call": call, **{count: functools.partial(call, tol=0, max_iter=count) for count in (1, 31)}}
+
+    # Each row races against the plain calls, so that a busy spell of the machine can't shift it against the others.
+    plain = {"plain": seconds(image, {})["call"]}
+    plain |= {("channelwise", k): call for k, call in seconds(image, {"norm": "channelwise"}).items() if k != "call"}
+    for name, (x, options) in changes(image).items():
+        times = race(seconds(x, options) | plain, rounds=1 if "backend" in options else 3, burst=0.03)
+        iteration = (times[31] - times[1]) / (times["channelwise", 31] - times["channelwise", 1])
+        rows.append(
+            [name, f"{1000 * times['call']:.0f} ms", f"{times['call'] / times['plain']:.1f}×", f"{iteration:.1f}×"]
+        )
+    table(["Changed", "A call", "Against the plain call", "An iteration, against `channelwise`"], rows)
 
 
 def training_steps(batch):
     """Forward and backward through each layer, of which those that iterate take 20 iterations."""
-    batch, jacobians = batch.requires_grad_(), ctv.gradient(batch).detach().requires_grad_()
     mask, nn = ctv.operators.Mask(torch.rand(batch.shape[2:]) < 0.5), ctv.nn
-    guided = ctv.operators.GuidedGradient(batch.detach().mean(1, keepdim=True))
+    guided = ctv.operators.GuidedGradient(batch.mean(1, keepdim=True))
     layers = {
-        "CTVDenoiser()": (nn.CTVDenoiser(), batch),
+        "`CTVDenoiser()`": (nn.CTVDenoiser(), batch),
         "with learned steps": (nn.CTVDenoiser(learn=("weight", "steps")), batch),
         "with learned colour": (nn.CTVDenoiser(learn=("weight", "color"), channels=3), batch),
-        "on complex images": (nn.CTVDenoiser(), as_complex(batch.detach()).requires_grad_()),
-        "with l212_dpc": (nn.CTVDenoiser(norm="l212_dpc"), batch),
+        "on complex images": (nn.CTVDenoiser(), as_complex(batch)),
+        "with `l212_dpc`": (nn.CTVDenoiser(norm="l212_dpc"), batch),
         "with a guide": (nn.CTVDenoiser(operator=guided), batch),
-        "with l1": (nn.CTVDenoiser(fidelity="l1"), batch),
+        "with `l1`": (nn.CTVDenoiser(fidelity="l1"), batch),
         "with TGV": (nn.CTVDenoiser(regularizer="tgv"), batch),
-        "CTVReconstructor with a mask": (nn.CTVReconstructor(iterations=20), batch, mask),
-        "NormProx": (nn.NormProx(0.1), jacobians),
-        "CTVLoss()": (nn.CTVLoss(), batch),
-        "torchmetrics' total_variation": (total_variation, batch),
+        "`CTVReconstructor` with a mask": (nn.CTVReconstructor(iterations=20), batch, mask),
+        "`NormProx`": (nn.NormProx(0.1), ctv.gradient(batch)),
+        "`CTVLoss()`": (nn.CTVLoss(), batch),
+        "torchmetrics' `total_variation`": (total_variation, batch),
     }
-
-    def step(layer, x, *arguments):
-        x.grad, result = None, layer(x, *arguments)
-        result.backward(torch.ones_like(result))
-
     return {name: functools.partial(step, *arguments) for name, arguments in layers.items()}
 
 
 def layers(data):
-    crops = photograph(data).unfold(2, 128, 128).unfold(3, 128, 128).flatten(2, 3)[0, :, :8]
-    times = race(training_steps(crops.transpose(0, 1).contiguous()), rounds=3, burst=0.15)
-    rows = [[name, f"{1000 * time:.1f} ms", f"{time / times['CTVDenoiser()']:.2f}×"] for name, time in times.items()]
+    times = race(training_steps(crops(photograph(data))), rounds=3, burst=0.15)
+    rows = [[name, f"{1000 * time:.2f} ms", f"{time / times['`CTVDenoiser()`']:.2f}×"] for name, time in times.items()]
     table(["Forward and backward", "Time", "Relative"], rows)
+
+
+def paths(data, size):
+    """The calls whose cost must grow only with the size, on `size` times a quarter of the photograph or 2 crops."""
+    image = photograph(data)
+    batch, quarter = crops(image)[:2].repeat(1, 1, size, 1), image[..., :256, :384].repeat(1, 1, size, 1)
+    chosen = ("`l121`", "`l212_dpc`", "Complex", "A volume with three channels", "Gaps", "Guided")
+    calls = {
+        name: functools.partial(ctv.denoise, x, 0.1, tol=0, max_iter=30, **options)
+        for name, (x, options) in changes(quarter).items()
+        if name in chosen
+    }
+    steps = training_steps(batch)
+    return calls | {
+        x: steps[x] for x in ("with learned colour", "`CTVReconstructor` with a mask", "`NormProx`", "`CTVLoss()`")
+    }
+
+
+def sizes(data):
+    small, large, rows = paths(data, 1), paths(data, 10), []
+    for name in small:
+        times, peaks = race({1: small[name], 10: large[name]}, rounds=2, burst=0.05), []
+        for size in (1, 10):
+            setup = f"""
+                from experiments import cliffs, common
+                data = common.Path({str(data)!r})
+                cliffs.paths(data, 1)[{name!r}]()
+                call = cliffs.paths(data, {size})[{name!r}]
+            """
+            peaks.append(common.peak_bytes(setup, "call()"))
+        rows.append([name, f"{times[10] / times[1] / 10:.2f}×", f"{peaks[1] / peaks[0] / 10:.2f}×"])
+    table(["At ten times the size", "Time for each value", "Memory for each value"], rows)
 
 
 def start_up(data):
@@ -96,4 +162,4 @@ def start_up(data):
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, iterations, layers, start_up)
+    common.run_parts(__doc__, combinations, layers, sizes, start_up)

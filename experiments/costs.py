@@ -1,4 +1,4 @@
-"""The cost of each norm and solver, of larger images, of memory and of starting up."""
+"""The cost of each solver, of larger images, of memory and of starting up."""
 
 import functools
 import tempfile
@@ -7,19 +7,7 @@ import numpy as np
 
 import ctv_torch as ctv
 from experiments import common
-from experiments.common import NINE, race, table
-
-
-def norms(image):
-    def run(norm, count):
-        return ctv.denoise(image, 0.1, norm=norm, tol=0, max_iter=count)
-
-    names = ("channelwise", *NINE)
-    calls = {(norm, count): functools.partial(run, norm, count) for norm in names for count in (0, 90)}
-    times = race(calls, rounds=12, burst=0.1)
-    each = {norm: (times[norm, 90] - times[norm, 0]) / 90 for norm in names}
-    rows = [[norm, f"{1000 * each[norm]:.2f} ms", f"{each[norm] / each['channelwise']:.2f}×"] for norm in names]
-    table(["Norm", "One iteration", "Relative"], rows)
+from experiments.common import race, table
 
 
 def solvers(image):
@@ -82,7 +70,7 @@ def start_up():
 if __name__ == "__main__":
     options = common.parser(__doc__).parse_args()
     photograph = common.as_batch(common.with_noise(common.kodak(options.data, 23), 25))
-    for experiment in (norms, solvers, sizes):
+    for experiment in (solvers, sizes):
         experiment(photograph)
     memory(options.data)
     start_up()

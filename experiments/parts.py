@@ -1,4 +1,4 @@
-"""TGV, Huber, the Poisson fidelity and the guided gradient: what each gains, and what it costs."""
+"""TGV, Huber, the Poisson fidelity and the guided gradient: what each gains, and TGV against deepinv."""
 
 import numpy as np
 import torch
@@ -41,24 +41,6 @@ def tgv_speed(data):
         [x, n, f"{1000 * times[x]:.0f} ms", f"{times[x] / times['ctv-torch']:.1f}×"] for x, (n, _) in programs.items()
     ]
     table(["Program", "Iterations", "Time", "Relative"], rows)
-
-
-def costs(data):
-    clean = as_batch(kodak(data, 23))
-    noisy, guide = as_batch(with_noise(kodak(data, 23), 25)), GuidedGradient(clean)
-    counts = torch.poisson(50 * clean, torch.Generator().manual_seed(0))
-    times = race(
-        {
-            "TV": lambda: ctv.denoise(noisy, 0.1),
-            "Huber": lambda: ctv.denoise(noisy, 0.1, regularizer="huber"),
-            "Two terms": lambda: ctv.denoise(noisy, 0.05, terms=[ctv.Term(0.05, norm="linf11")]),
-            "Poisson": lambda: ctv.denoise(counts, 0.2, fidelity="poisson"),
-            "TGV": lambda: ctv.denoise(noisy, 0.1, regularizer="tgv"),
-            "Guided": lambda: ctv.denoise(noisy, 0.1, operator=guide),
-        },
-        rounds=2,
-    )
-    table(["A call", *times], [["Relative", *[f"{time / times['TV']:.1f}×" for time in times.values()]]])
 
 
 def shading(data):
@@ -117,4 +99,4 @@ def guide(data):
 
 if __name__ == "__main__":
     with torch.no_grad():
-        common.run_parts(__doc__, tgv_speed, costs, shading, photons, guide)
+        common.run_parts(__doc__, tgv_speed, shading, photons, guide)
