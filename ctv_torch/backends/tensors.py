@@ -69,6 +69,8 @@ class TensorRun:
         if not len(segment.sizes):
             return self._state, None
         method = self._balanced(segment)
+        if method.by_milestones:
+            return method.run(self._state, segment.sizes), None
         old = method.run(self._state, segment.sizes[:-1])
         new = method.step(old, segment.sizes[-1])
         residuals = method.residuals(old, new, *self._regularizer_residuals(method, old, new))

@@ -87,6 +87,10 @@ class Method(ABC):
     is_exact = False
     #: The iterations between two changes of the balance, if it is a `primal_dual.PrimalDual`.
     period: int | None = None
+    #: Whether `solvers.milestones` balances it, so that nobody reads the residuals of single iterations.
+    by_milestones = False
+    #: Whether it is a `nested.Nested`, whose step holds a denoising.
+    nests = False
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         self.energy = energy

@@ -9,6 +9,7 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,6 +38,10 @@ class PrimalDual(Method):
     solvers: ClassVar[tuple[str, ...]] = ("auto", "adaptive-pdhg", "pdhg")
     first_balance: float
     period: int
+    #: With `by_milestones`: the distance from the minimiser over the length of the path that is left, as measured.
+    straightness = 1.0
+    #: With `by_milestones`: the iteration before which the balance stays as it starts.
+    first_rebalancing = 0
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         super().__init__(energy)
@@ -124,3 +129,22 @@ class PrimalDual(Method):
         """The same from the image's squared change."""
         step = self.primal_step(self.balance)
         return Residuals(change + step * (dual + fields), change / step + fields, dual)
+
+    def travel(self, old: State, new: State) -> tuple[Tensor, Tensor]:
+        """With `by_milestones`: the primal and the dual residual between two states that are many iterations apart."""
+        raise NotImplementedError
+
+    def rebalancing(self, wanted: np.ndarray) -> np.ndarray:
+        """With `by_milestones`: the factor on the balance, where `wanted` would make the two residuals equal."""
+        return np.clip(wanted, 0.25, 4) ** 0.5
+
+    def free_speed(self) -> Tensor | None:
+        """With `by_milestones`: the share of the range by which the regulariser alone moves a pixel in one step.
+
+        It is None if the steps grow as the weight shrinks, so that this is never small.
+        """
+        return None
+
+    def linearisation(self, at: State) -> tuple["PrimalDual", State, int]:
+        """The method whose step is differentiated at the fixed point, its state, and its iterations for each of ours."""
+        return self, at, 1

@@ -8,6 +8,8 @@ from ctv_torch.methods.dualized import Dualized
 from ctv_torch.methods.fista import FISTA
 from ctv_torch.methods.hilbert import InHilbertSpace
 from ctv_torch.methods.linear import LinearPDHG
+from ctv_torch.methods.margin import Margin
+from ctv_torch.methods.nested import Nested
 from ctv_torch.methods.periodic import Periodic
 from ctv_torch.methods.pointwise import Pointwise
 from ctv_torch.methods.preconditioned import Preconditioned
@@ -23,8 +25,10 @@ METHODS: tuple[type[Method], ...] = (
     ProjectedGradient,
     InHilbertSpace,
     Pointwise,
+    Margin,
     Periodic,
     Preconditioned,
+    Nested,
     Dualized,
     ADMM,
 )

@@ -50,8 +50,8 @@ class Blur(ForwardOperator):
     def adjoint(self, y: Tensor) -> Tensor:
         """Correlate `(B, C, *space)` with the kernel."""
         check_batch("y", y, self.spatial_dims)
-        wide = [extent + size - 1 for extent, size in zip(y.shape[2:], self._size, strict=True)]
-        self._check(y, wide if self.boundary == "unknown" else y.shape[2:])
+        wide = self._widened(y.shape[2:])
+        self._check(y, wide)
         if self.boundary == "periodic":
             return filtered(y, self._transfer(y.shape[2:], y).conj(), y.shape[2:], y.shape[2:])
         grid = fast_sizes(wide)
@@ -67,6 +67,10 @@ class Blur(ForwardOperator):
     def _margins(self) -> list[tuple[int, int]]:
         """How far the kernel reaches before and after a pixel along each axis."""
         return [(size - 1 - size // 2, size // 2) for size in self._size]
+
+    def _widened(self, space: Sequence[int]) -> list[int]:
+        """The sizes of all that is blurred into a frame of `space`."""
+        return [extent + size - 1 for extent, size in zip(space, self._size, strict=True)]
 
     def _extended(self, y: Tensor) -> Tensor:
         """`y` with the shape of what is blurred: its border values are repeated over the unknown margin."""
@@ -88,6 +92,10 @@ class Blur(ForwardOperator):
     @property
     def _is_periodic(self) -> bool:
         return self.boundary == "periodic"
+
+    @property
+    def _has_margin(self) -> bool:
+        return self.boundary == "unknown"
 
     def _symbol(self, image: Tensor) -> FourierSymbol:
         space = list(image.shape[2:])
@@ -117,17 +125,24 @@ class Blur(ForwardOperator):
             return cache[key]
         shifts = [-(size // 2 if self.boundary == "periodic" else size - 1) for size in self._size]
         padding = [
-            amount for extent, size in zip(grid[::-1], self._size[::-1], strict=True) for amount in (0, extent - size)
+            amount for extent, size in zip(grid[::-1], self._size[::-1], strict=True) for amount in (0, -size % extent)
         ]
         kernel = torch.nn.functional.pad(self.kernel.to(like.device, real_dtype(like.dtype)), padding)
+        for axis, extent in zip(self._axes, grid, strict=True):
+            if kernel.shape[axis] > extent:  # It wraps around the grid more than once.
+                kernel = kernel.unflatten(axis, (-1, extent)).sum(axis - 1)
         transfer = torch.fft.rfftn(kernel.roll(shifts, self._axes), dim=self._axes)
         if cache is not None and not live:
             cache[key] = transfer
         return transfer
 
     def _check(self, x: Tensor, space: Sequence[int]) -> None:
-        if any([size > extent for size, extent in zip(self._size, space, strict=True)]):
-            raise ValueError(f"kernel has size {self._size}, which is larger than the image's {tuple(space)}.")
+        """`space` is that of what is blurred, with any unknown margin."""
+        if self._has_margin and any([size > extent for size, extent in zip(self._size, space, strict=True)]):
+            raise ValueError(
+                f"kernel has size {self._size}, which is larger than the image's {tuple(space)}, "
+                "so boundary='unknown' leaves no value."
+            )
         if not broadcasts(self.kernel.shape[: -self.spatial_dims], x.shape[:2]):
             raise ValueError(
                 f"kernel has shape {tuple(self.kernel.shape)}, which doesn't fit {x.shape[0]} samples of "
@@ -147,6 +162,9 @@ class Blur(ForwardOperator):
 
     def _mirror(self, x: Tensor) -> Tensor:
         for axis, (before, after) in zip(self._axes, self._margins(), strict=True):
+            if before + after > x.shape[axis]:
+                x = x.index_select(axis, _reflections(x.shape[axis], before, after, x.device))
+                continue
             head, tail = x.narrow(axis, 0, before), x.narrow(axis, x.shape[axis] - after, after)
             x = torch.cat([head.flip(axis), x, tail.flip(axis)], axis)
         return x
@@ -155,9 +173,18 @@ class Blur(ForwardOperator):
         """The adjoint of `_mirror`."""
         for axis, extent, (before, after) in zip(self._axes, space, self._margins(), strict=True):
             head, middle, tail = wide.split([before, extent, after], axis)
+            if before + after > extent:
+                wide = torch.zeros_like(middle).index_add(axis, _reflections(extent, before, after, wide.device), wide)
+                continue
             between = torch.zeros_like(middle.narrow(axis, 0, extent - before - after))
             wide = middle + torch.cat([head.flip(axis), between, tail.flip(axis)], axis)
         return wide
+
+
+def _reflections(extent: int, before: int, after: int, device: torch.device) -> Tensor:
+    """Where each place of an axis with these margins comes from, if it is mirrored again and again."""
+    places = torch.arange(-before, extent + after, device=device) % (2 * extent)
+    return places.minimum(2 * extent - 1 - places)
 
 
 def kernel_tensor(kernel: object) -> Tensor:

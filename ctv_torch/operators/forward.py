@@ -25,10 +25,21 @@ class ForwardOperator(Operator):
 
     #: Whether it has a `_symbol`, and whether that is exactly the map.
     _is_convolution = False
+    #: What `_check_fit` found that the user should be warned of.
+    _caveat: str | None = None
 
     @property
     def _is_periodic(self) -> bool:
         return False
+
+    @property
+    def _has_margin(self) -> bool:
+        """Whether it is a convolution that keeps only the values which need nothing from outside the image."""
+        return False
+
+    def _sensitivity(self) -> tuple[float | Tensor, Tensor | None]:
+        """The norm or a cheap estimate of it, and which values of the image have no effect, if any are known."""
+        return self.norm_bound, None
 
     def _symbol(self, image: Tensor) -> FourierSymbol:
         """The convolution on images like this one."""
@@ -37,6 +48,9 @@ class ForwardOperator(Operator):
     @abstractmethod
     def _check_fit(self, zeros: Tensor, data: Tensor) -> None:
         """Refuse a model that can't turn images like `zeros` into `data`. This may read values."""
+
+    def _check_guess(self, guess: Tensor) -> None:
+        """Refuse a model that fails on images of the size of the `_first_guess`. This may read values."""
 
     def _first_guess(self, data: Tensor, zeros: Tensor) -> Tensor:
         """An image to start from: `Aᵀdata`, times the number with which it fits the data best."""
@@ -49,3 +63,11 @@ class ForwardOperator(Operator):
     def _cropped(self, x: Tensor) -> Tensor:
         """The part of an image that the user will see."""
         return x
+
+
+def not_finite_model() -> ValueError:
+    """The error for a solve that has reached NaN or infinity from finite data."""
+    return ValueError(
+        "forward or its adjoint returned NaN or infinite values during the solve. Check that it is linear at any scale, "
+        "that its adjoint is right, and that any norm_bound is not too small."
+    )

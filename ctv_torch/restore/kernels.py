@@ -23,7 +23,7 @@ def blur_for(image: ImageView, kernel: object, boundary: str) -> Blur:
         first, last = (values.shape[axis] in (1, channels) for axis in (0, -1))
         values = values.movedim(-1, 0) if last and not (first and isinstance(kernel, Tensor)) else values
     blur = Blur(values, boundary=boundary, spatial_dims=dims)
-    blur._check(image.outline, image.outline.shape[2:])
+    blur._check(image.outline, blur._widened(image.outline.shape[2:]))
     if not values.isfinite().all():
         raise ValueError("kernel contains NaN or infinite values.")
     sums = values.sum(blur._axes, keepdim=True)

@@ -15,6 +15,7 @@ from ctv_torch.methods.base import Method, Start
 from ctv_torch.methods.primal_dual import PrimalDual
 from ctv_torch.problem.energy import Energy
 from ctv_torch.solvers.balancing import Balancing
+from ctv_torch.solvers.milestones import Milestones
 from ctv_torch.solvers.plan import Choice, Options, choose_linearisation
 
 #: The adjoint of a method that didn't run takes this multiple of its first balance, which suits a converged problem.
@@ -30,7 +31,7 @@ class Solved(Protocol):
     start: Start | None
     history: list[Segment]
     run: Run
-    balancing: Balancing | None
+    balancing: Balancing | Milestones | None
 
     def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
         """Iterate further."""
@@ -89,6 +90,8 @@ def _implicit(group: Solved, method: Method, iterations: np.ndarray, options: Op
     first = linearised.first_balance
     if group.balancing:  # Once a run has converged, rounding can drive its balance to where the adjoint hardly moves.
         balance = group.balancing.balance.clip(first / 4, 4 * first)
+        linearised, at, factor = linearised.linearisation(at)
+        totals = factor * totals
     else:
         balance, at = np.full(len(totals), SETTLED_BALANCE * first), linearised.start(Start(at.image, at.duals))
     return fixed_point.perturbation(linearised.with_balance(per_sample(balance, at.image)), at, totals.tolist())

@@ -21,6 +21,7 @@ from ctv_torch.problem.energy import Energy
 from ctv_torch.solvers import coarse, derivatives, loop
 from ctv_torch.solvers.balancing import Balancing
 from ctv_torch.solvers.loop import Progress
+from ctv_torch.solvers.milestones import Milestones
 from ctv_torch.solvers.plan import TENSOR_OPERATIONS, Choice, Options, Plan, choose
 
 
@@ -120,7 +121,11 @@ class Group:
                 choice.method, constant, start and start.map(Tensor.detach), self.scale, extent.peak
             )
         adapts = options.solver in ("auto", "adaptive-pdhg")
-        self.balancing = Balancing(self.run, extent.peak, adapts) if choice.method.period else None
+        self.balancing: Balancing | Milestones | None = None
+        if choice.method.by_milestones:
+            self.balancing = Milestones(self.run, extent.peak, options.data_range is None and choice.method.nests)
+        elif choice.method.period:
+            self.balancing = Balancing(self.run, extent.peak, adapts)
 
     def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
         """See `loop.Advance`."""
@@ -256,10 +261,10 @@ def warn_unconverged(options: Options, error: float, what: str = "The result") -
         f"but tol={options.tol:g}. Raise max_iter or tol."
     )
     if options.tol:
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The `stacklevel` of the first frame outside this package."""
     inside = itertools.takewhile(
         lambda info: info.frame.f_globals.get("__name__", "").startswith("ctv_torch."), inspect.stack(0)

@@ -115,6 +115,7 @@ def _feasible_start(energy: Energy, start: Solution | None) -> Start | None:
 
 
 def _feasible_dual(penalty: Penalty, dual: Tensor) -> Tensor:
-    if stencil := penalty.blocks[0].operator._stencil:  # The kernels rely on a dual that is zero where the stencil is.
+    stencil = penalty.blocks[0].operator._stencil
+    if stencil and stencil.matrices is None:  # The kernels rely on a dual that is zero where the stencil is.
         dual = torch.stack(list(map(without_margins, dual.unbind(2), stencil.entries)), 2)
     return penalty.norm.project(dual, penalty.weight.unsqueeze(1))
