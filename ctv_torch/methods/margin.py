@@ -4,14 +4,14 @@ Once the data y is completed by a margin z to a periodic grid, the blur H is per
 
     u ← (|H|² + R)⁻¹ (R u − Kᵀdual + Hᴴ(y + z))          R bounds KᵀK times the dual step
 
-The best z leaves no residual `y + z − H u` in the margin. That residual is `R / (|H|² + R)` times z, plus what is known,
-and `operators.margin` nearly inverts it. So the scene outside the frame settles as fast as the rest, where it takes
-`Preconditioned` hundreds of iterations. The step is a proximal one in u and z together, so PDHG's theory holds.
+The best z leaves no residual `y + z − H u` in the margin. That residual is `R / (|H|² + R)` times z, plus a constant,
+and `operators.margin` nearly inverts it. So the scene outside the frame settles as fast as the rest, where
+`Preconditioned` can take hundreds of iterations. The step is a proximal one in u and z together, as PDHG needs.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -58,12 +58,14 @@ ROOM = Need("would need too much memory for a kernel of this size", _has_room)
 
 
 class _Filters(NamedTuple):
-    """At one balance, with `D = |H|² + R`: 1/D, R/D, Hᴴ/D, and the inverse of R/D on the margin."""
+    """At one balance, with `D = |H|² + R`: the inverse of R/D on the margin, then R, −1/D, R/D, H/D and Hᴴ/D."""
 
-    inverse: Tensor
-    kept: Tensor
-    gain: Tensor
     margin: MarginInverse
+    inertia: Tensor
+    against: Tensor
+    kept: Tensor
+    blurring: Tensor
+    deblurring: Tensor
 
 
 class Margin(PrimalDual):
@@ -71,8 +73,8 @@ class Margin(PrimalDual):
 
     name, solvers = "margin-pdhg", ("auto",)
     needs = (UNKNOWN_BOUNDARY, REAL_SQUARES, EVEN_DATA, SEVERAL_AXES, DOUBLES, ROOM)
-    first_balance, period, by_milestones = 15.0, 4, True
-    straightness, first_rebalancing = 0.5, 28
+    first_balance, period, by_milestones = 13.0, 2, True
+    straightness, first_milestone, first_rebalancing = 0.55, 4, 28
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         super().__init__(energy, scale)
@@ -83,6 +85,12 @@ class Margin(PrimalDual):
         self.data_spectrum = to_spectrum(energy.data, self.grid)
         #: The last balance and its filters. Copies with another balance share this list.
         self._cache: list[tuple[Tensor, _Filters]] = []
+        self.filters = self._filters()
+
+    def with_balance(self, balance: Tensor) -> Self:
+        method = super().with_balance(balance)
+        method.filters = method._filters()
+        return method
 
     def start(self, at: Start | None = None) -> State:
         state = super().start(at)
@@ -102,17 +110,18 @@ class Margin(PrimalDual):
         return replace(state, image=image, ahead=state.image.lerp(image, 1 + EXTRAPOLATION), others=others)
 
     def descend(self, state: State, adjoint: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        (spectrum, margin, completed, *bounds), filters, grid = state.others, self._filters(), self.grid
+        (spectrum, margin, completed, *bounds), filters, grid = state.others, self.filters, self.grid
         if bounds:
             step = balance * self.bounds_unit
             point = state.ahead + bounds[0] / step
             bounds = [step * (point - self.energy.clip(point))]
             adjoint = adjoint + bounds[0]
-        spectrum = torch.addcmul(filters.kept * spectrum, filters.inverse, to_spectrum(adjoint, grid), value=-1)
-        residual = torch.addcmul(filters.kept * completed, self.metric.transfer, spectrum, value=-1)
-        margin = filters.margin.corrected(margin, residual)
-        completed = self.data_spectrum + to_spectrum(margin, grid)
-        spectrum = torch.addcmul(spectrum, filters.gain, completed)
+        # New arrays of this size cost more than the arithmetic, so each result is changed in place.
+        pull = to_spectrum(adjoint, grid).addcmul_(filters.inertia, spectrum, value=-1)
+        margin = filters.margin.corrected(margin, (filters.kept * completed).addcmul_(filters.blurring, pull))
+        completed = to_spectrum(margin, grid).add_(self.data_spectrum)
+        pull = pull.clone() if torch.is_grad_enabled() else pull
+        spectrum = pull.mul_(filters.against).addcmul_(filters.deblurring, completed)
         return _corner(from_spectrum(spectrum, grid), state.image), (spectrum, margin, completed, *bounds)
 
     def travel(self, old: State, new: State) -> tuple[Tensor, Tensor]:
@@ -134,8 +143,11 @@ class Margin(PrimalDual):
             smoothing = self.smoothing + self.bounds_unit if self.energy.bounds else self.smoothing
             inertia = self.balance / SPECTRAL_PRODUCT * smoothing
             inverse, transfer = 1 / (self.metric.blur + inertia), self.metric.transfer
-            margin = MarginInverse(kept := inertia * inverse, self.grid, _bands(self.energy))
-            filters = _Filters(inverse.to(transfer.dtype), kept.to(transfer.dtype), transfer.conj() * inverse, margin)
+            kept, blurring = inertia * inverse, transfer * inverse
+            # PyTorch would convert a real factor of a complex product each time.
+            factors = [x.to(transfer.dtype) for x in (inertia, -inverse, kept, blurring, blurring.conj_physical())]
+            margin = MarginInverse(kept, self.grid, _bands(self.energy))
+            filters = _Filters(margin, *factors)
             self._cache.append((self.balance, filters))
         return self._cache[0][1]
 

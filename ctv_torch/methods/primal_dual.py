@@ -40,8 +40,8 @@ class PrimalDual(Method):
     period: int
     #: With `by_milestones`: the distance from the minimiser over the length of the path that is left, as measured.
     straightness = 1.0
-    #: With `by_milestones`: the iteration before which the balance stays as it starts.
-    first_rebalancing = 0
+    #: With `by_milestones`: the iteration of the first, and that before which the balance stays as it starts.
+    first_milestone, first_rebalancing = 5, 0
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         super().__init__(energy)
@@ -146,5 +146,5 @@ class PrimalDual(Method):
         return None
 
     def linearisation(self, at: State) -> tuple["PrimalDual", State, int]:
-        """The method whose step is differentiated at the fixed point, its state, and its iterations for each of ours."""
+        """The method whose step is differentiated at the fixed point, its state, and its steps for each of ours."""
         return self, at, 1

@@ -68,6 +68,6 @@ class ForwardOperator(Operator):
 def not_finite_model() -> ValueError:
     """The error for a solve that has reached NaN or infinity from finite data."""
     return ValueError(
-        "forward or its adjoint returned NaN or infinite values during the solve. Check that it is linear at any scale, "
-        "that its adjoint is right, and that any norm_bound is not too small."
+        "forward or its adjoint returned NaN or infinite values during the solve. Check that it is linear at any "
+        "scale, that its adjoint is right, and that any norm_bound is not too small."
     )

@@ -72,8 +72,12 @@ def _solved(inverses: Tensor, band: Tensor) -> Tensor:
     """Apply `_inverses` to `(B, C, m, *others)`. Channels that share their matrices go through one product."""
     others = tuple(range(3, band.ndim))
     spectrum = torch.fft.rfftn(band, dim=others)
-    parts = torch.view_as_real(spectrum - 1j * spectrum.flip(2)).flatten(3, -2).unflatten(1, (inverses.shape[1], -1))
+    parts = (
+        torch.view_as_real(spectrum.flip(2).mul_(-1j).add_(spectrum))
+        .flatten(3, -2)
+        .unflatten(1, (inverses.shape[1], -1))
+    )
     rows = parts.permute(0, 1, 4, 2, 5, 3)  # Samples, matrices, frequencies, channels, real or imaginary, places.
     rows = (rows.flatten(3, 4) @ inverses).reshape(rows.shape)
     solved = torch.view_as_complex(rows.permute(0, 1, 3, 5, 2, 4).contiguous()).reshape(spectrum.shape)
-    return torch.fft.irfftn(solved + 1j * solved.flip(2), band.shape[3:], others)
+    return torch.fft.irfftn(solved.flip(2).mul_(1j).add_(solved), band.shape[3:], others)

@@ -106,7 +106,7 @@ def _sparse_products(matrix: Any) -> tuple[_OnRows, _OnRows]:
 
 
 def _operator_products(operator: Any) -> tuple[_OnRows, _OnRows]:
-    """Many operators assume their own dtype, or overwrite their argument, so each vector is a copy in that precision."""
+    """Many operators assume their own dtype, or overwrite their argument, so they get copies in that precision."""
     own = np.result_type(getattr(operator, "dtype", None) or np.float64, np.float32)
 
     def on_rows(function: Callable[[np.ndarray], np.ndarray]) -> _OnRows:

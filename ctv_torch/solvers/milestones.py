@@ -18,7 +18,7 @@ from ctv_torch.methods.primal_dual import PrimalDual
 from ctv_torch.operators.forward import not_finite_model
 from ctv_torch.pixelwise.safe import squared_lengths
 
-#: In periods. Each is about a quarter later than the one before.
+#: As multiples of the first. Each is about a quarter later than the one before.
 _MILESTONES = list(itertools.accumulate(range(80), lambda last, _: max(last + 1, round(1.22 * last)), initial=1))
 #: The error is taken to fall as a power of the iteration count, whose measured exponent is kept within these.
 _SLOWEST, _FASTEST = 0.15, 1.5
@@ -32,9 +32,9 @@ _LONG_RUN = 400
 class Milestones:
     """Advances a run of a method that has `by_milestones`, and estimates each sample's distance from its minimiser.
 
-    At each milestone the balance moves towards the one at which the primal and the dual variables have travelled equally
-    far, each measured in its own steps, as in Applegate et al.'s PDLP. If `follows_range`, the distance shrinks by as
-    much as the image's range has grown, since a backprojection has far less contrast than the result.
+    At each milestone the balance moves towards the one at which the primal and the dual variables have travelled
+    equally far, each measured in its own steps. If `follows_range`, the distance shrinks by as much as the image's
+    range has grown, since a backprojection has far less contrast than the result.
     """
 
     def __init__(self, run: Run, peaks: np.ndarray, follows_range: bool) -> None:
@@ -44,25 +44,28 @@ class Milestones:
         #: The length of the image's path for each unit of log(iterations), between the last two milestones.
         self._pace = np.zeros_like(self.balance)
         self._exponent, self._distance = np.full_like(self.balance, np.inf), np.full_like(self.balance, np.inf)
+        self._fall = np.zeros_like(self.balance)
         self._rounding = torch.finfo(self._method.scale.dtype).eps * self._method.energy.image.shape[1:].numel() ** 0.5
 
     def advance(self, first: int, stop: int, active: np.ndarray, history: list[Segment]) -> tuple[Measures, np.ndarray]:
         """Iterate from `first` up to `stop`, and add to `history`. Return the last measures and the distances."""
-        period = self._method.period
+        unit = self._method.first_milestone
         while True:
-            number = next(n for n, milestone in enumerate(_MILESTONES) if milestone * period > first)
-            end = min(stop, _MILESTONES[number] * period)
+            number = next(n for n, milestone in enumerate(_MILESTONES) if milestone * unit > first)
+            end = min(stop, _MILESTONES[number] * unit)
             history.append(Segment(self._method.sizes(end, first), active.copy(), self.balance.copy()))
             measures, first = self._run.advance(history[-1]), end
-            if end == _MILESTONES[number] * period:
+            if end == _MILESTONES[number] * unit:
                 self._pass(number, active)
             if end == stop:
-                return measures, self._distance[active]
+                # Between milestones, a distance that has been falling steadily is taken to go on falling.
+                passed = _MILESTONES[max(number - (end < _MILESTONES[number] * unit), 0)] * unit
+                return measures, (self._distance * min(passed / max(end, 1), 1) ** self._fall)[active]
 
     def _pass(self, number: int, active: np.ndarray) -> None:
         """Compare the run with where it stood at the milestone before this one."""
         method = self._method.with_balance(per_sample(self.balance, self._method.scale))
-        before, rebalances = self._last, [x * method.period >= method.first_rebalancing for x in _MILESTONES]
+        before, rebalances = self._last, [x * method.first_milestone >= method.first_rebalancing for x in _MILESTONES]
         if before and before.duals:
             now = self._run.state()
             self._last = now.where(active, before)
@@ -88,15 +91,17 @@ class Milestones:
 
     def _estimate(self, method: PrimalDual, number: int, change: np.ndarray, active: np.ndarray) -> np.ndarray:
         """The distance that is left, from the image's `change` since the last milestone."""
-        iteration = _MILESTONES[number] * method.period
+        iteration = _MILESTONES[number] * method.first_milestone
         logs = [math.log(_MILESTONES[max(number - back, 0)]) for back in range(3)]
         pace = change / (logs[0] - logs[1])
         with np.errstate(all="ignore"):
             exponent = np.nan_to_num(np.log(self._pace / pace) / ((logs[0] - logs[2]) / 2))
         # An oscillation that dies away can hide a drift for one interval, so the lesser of two exponents counts.
-        factor = method.straightness / np.clip(np.minimum(exponent, self._exponent), _SLOWEST, _FASTEST)
+        steady = np.clip(np.minimum(exponent, self._exponent), _SLOWEST, _FASTEST)
+        factor = method.straightness / steady
         caution = np.full_like(pace, (iteration / _LONG_RUN) ** 2)
         if (free_speed := method.free_speed()) is not None:
             caution = np.maximum(caution, _FORCE_SHARE / (iteration * on_host(free_speed.flatten())))
         self._pace[active], self._exponent[active] = pace[active], exponent[active] if number > 1 else np.inf
+        self._fall[active] = np.where(factor > caution, steady, 0)[active]
         return pace * np.maximum(factor, np.minimum(caution, _MOST_CAUTION))

@@ -230,7 +230,7 @@ def test_iterating_long_past_convergence_does_not_spoil_implicit_gradients(model
         (lambda: ctv.deblur(IMAGE, np.array([[1, np.nan]])), ValueError, "kernel contains NaN"),
         (lambda: ctv.deblur(IMAGE, np.array([[1, -1]])), ValueError, "kernel sums to zero"),
         (lambda: ctv.deblur(IMAGE, np.zeros((3, 3))), ValueError, "kernel sums to zero"),
-        (lambda: ctv.deblur(IMAGE, np.ones((21, 3))), ValueError, "larger than the image"),
+        (lambda: ctv.operators.Blur(np.ones((21, 3)))(IMAGE), ValueError, "larger than the image"),
         (lambda: ctv.deblur(IMAGE, np.ones(3)), ValueError, "needs 2 spatial axes"),
         (lambda: ctv.deblur(IMAGE, np.ones((2, 5, 5))), ValueError, "one for each channel"),
         (lambda: ctv.deblur(IMAGE, "gaussian"), TypeError, "kernel must be a tensor"),
