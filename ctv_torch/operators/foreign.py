@@ -117,6 +117,8 @@ class Foreign(ForwardOperator):
             beside.append(length(rest, axes))
             x, before = quotient(rest, beside[-1]), x
         matrix = torch.cat(diagonal, 1).flatten(1).diag_embed() + torch.cat(beside[1:-1], 1).flatten(1).diag_embed(-1)
+        if not matrix.isfinite().all():
+            raise not_finite_model()
         largest = torch.linalg.eigvalsh(matrix.cpu())[:, -1].to(x.device).reshape(diagonal[0].shape)
         norm = _SAFETY * largest.sqrt() if self._own_bound is None else self._own_bound
         return norm, unseen if unseen.any() else None

@@ -84,6 +84,8 @@ class Milestones:
         self._distance[active] = (distance / growth)[active]
         if before.duals and rebalances[number]:
             primal, dual = on_host(torch.stack(method.travel(before, now)).flatten(1))
+            if np.isnan(dual[active]).any():  # Bounds can keep it out of the image.
+                raise not_finite_model()
             with np.errstate(all="ignore"):
                 wanted = np.nan_to_num(np.sqrt(dual / primal), nan=1)
             moving = active & (change > 30 * rounding)

@@ -150,7 +150,7 @@ def from_call(number, later):
     return SimpleNamespace(A=lambda x: later(x) if next(calls) >= number else x.clone(), A_adjoint=torch.clone)
 
 
-@pytest.mark.parametrize("solver", ["auto", "pdhg"])
+@pytest.mark.parametrize("options", [{}, {"solver": "pdhg"}, {"bounds": (0, 1)}], ids=str)
 @pytest.mark.parametrize("number", [0, 1, 3, 4, 8, 40])
 @pytest.mark.parametrize(
     ("later", "message"),
@@ -160,9 +160,9 @@ def from_call(number, later):
         (lambda x: x[..., :1], "shape"),
     ],
 )
-def test_a_model_that_goes_wrong_is_named_whenever_it_does(solver, number, later, message):
+def test_a_model_that_goes_wrong_is_named_whenever_it_does(options, number, later, message):
     with pytest.raises(ValueError, match=f"forward .*{message}"):
-        ctv.reconstruct(SCENE, from_call(number, later), 0.1, shape=SCENE.shape, solver=solver, tol=0, max_iter=60)
+        ctv.reconstruct(SCENE, from_call(number, later), 0.1, shape=SCENE.shape, tol=0, max_iter=60, **options)
 
 
 @pytest.mark.parametrize(

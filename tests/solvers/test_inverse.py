@@ -68,6 +68,7 @@ def test_the_back_ends_take_the_same_steps(method, parts):
     assert relative_error(ours.image, plain.image) < 1e-5
 
 
+@pytest.mark.exhaustive
 def test_the_denoising_is_exact_across_the_kernels_tiles():
     torch.set_num_threads(2)
     scene = photograph(300, 200, 0.05)[:, :1]
@@ -144,7 +145,7 @@ def ill_conditioned(kind, size):
     grid(
         ["integral", "second integral", "wide blur", "uneven gains", "tiny weight"],
         [60, 300],
-        quick=lambda kind, size: size == 60 and kind in ("integral", "tiny weight"),
+        quick=lambda kind, size: size == 60 and kind == "integral",
     ),
 )
 def test_a_call_ends_near_the_minimiser_or_warns(kind, size):
@@ -157,6 +158,12 @@ def test_a_call_ends_near_the_minimiser_or_warns(kind, size):
     with warnings.catch_warnings(record=True, action="always") as seen:
         found = ctv.reconstruct(data.astype("f4")[None, None], model, weight, **options)
     assert distance(found[0, 0], u.value) < 3e-3 or [x.category for x in seen] == [ctv.ConvergenceWarning]
+
+
+def test_a_tiny_weight_is_not_taken_for_convergence():
+    scene, known = photograph(16, 16), torch.rand(16, 16) < 0.5
+    found = ctv.reconstruct(known * scene, lambda x: known * x, 1e-6, shape=scene.shape)
+    assert rms(found, ctv.inpaint(scene, ~known, tol=1e-4)) < 2e-3
 
 
 @pytest.mark.exhaustive
