@@ -16,6 +16,8 @@ def needs_plain_operations() -> bool:
     """Whether a `torch.func` transform, forward-mode differentiation, an export or a trace is under way.
 
     The first two can't see into kernels or checkpoints. An exported program should run without this package.
+    PyTorch 2.9 reports every compilation as an export. That is as well, since its Inductor fails on the kernels'
+    operators at dynamic sizes.
     """
     return (
         torch._C._are_functorch_transforms_active()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ctv_torch.operators.neighborhoods import Neighborhood
 from ctv_torch.parts import Part, Selection
 
 
@@ -48,7 +49,7 @@ class Operator(Part):
     _definition = ("__call__", "adjoint")
     _claims = (
         *("_stencil", "_gradient_bound", "_factors", "_orthonormal", "_missing", "_models_data", "_adapts", "_reach"),
-        *("_pixel_matrices", "_prepared", "_restricted", "_with_tensors"),
+        *("_pixel_matrices", "_neighborhood", "_prepared", "_restricted", "_with_tensors"),
     )
 
     #: Whether the rows are orthonormal or zero, so that denoising has a closed form.
@@ -79,6 +80,11 @@ class Operator(Part):
     @property
     def _stencil(self) -> Stencil | None:
         """The same map, in the form that kernels are made from."""
+        return None
+
+    @property
+    def _neighborhood(self) -> Neighborhood | None:
+        """The same, for a map that reaches beyond the next pixel."""
         return None
 
     @property

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.operators.base import Operator, Stencil, Wrapper
+from ctv_torch.operators.neighborhoods import Neighborhood
 from ctv_torch.pixelwise.safe import length
 
 _BRIGHTNESS = 0.4
@@ -33,6 +34,10 @@ class ColorMixed(Wrapper):
     @property
     def _stencil(self) -> Stencil | None:
         return _mixed_stencil(self, self.matrix)
+
+    @property
+    def _neighborhood(self) -> Neighborhood | None:
+        return _mixed_neighborhood(self, self.matrix)
 
     @property
     def _factors(self) -> tuple[Operator, Operator | None] | None:
@@ -79,6 +84,10 @@ class Opponent(Wrapper):
         return _mixed_stencil(self, _OPPONENT_MATRIX)
 
     @property
+    def _neighborhood(self) -> Neighborhood | None:
+        return _mixed_neighborhood(self, _OPPONENT_MATRIX)
+
+    @property
     def _factors(self) -> tuple[Operator, Operator | None] | None:
         return _mixed_factors(self)
 
@@ -88,6 +97,11 @@ def _mixed_stencil(mixed: Wrapper, matrix: Tensor) -> Stencil | None:
     if stencil is None or stencil.color is not None:
         return None
     return Stencil(stencil.entries, stencil.spacing, matrix, stencil.matrices, stencil.kept)
+
+
+def _mixed_neighborhood(mixed: Wrapper, matrix: Tensor) -> Neighborhood | None:
+    inner = mixed.operator._neighborhood
+    return None if inner is None or inner.color is not None else inner._replace(color=matrix)
 
 
 def _mixed_factors(mixed: Wrapper) -> tuple[Operator, Operator | None] | None:

@@ -42,7 +42,11 @@ def implicit_backward(problem: Denoising, image: Tensor, dual: Tensor, gradient:
 
 def _batch(problem: Denoising) -> Batch:
     data, weight, _, norm, function, parameter, form, spacing, color = problem
-    if not data.is_cpu or len(spacing) not in (2, 3) or (color is not None and color.numel() > records.COLOR_ENTRIES):
+    if (
+        not data.is_cpu
+        or len(spacing) not in (1, 2, 3)
+        or (color is not None and color.numel() > records.COLOR_ENTRIES)
+    ):
         raise ValueError(f"The fused kernels can't take such a problem with data {data.shape} on {data.device}.")
     entries, is_map = Gradient(spatial_dims=len(spacing))._stencil.entries, weight.shape[2:].numel() > 1
     code = KernelPenalty(PIXEL_NORMS[norm], function_named(function), entries, is_map, mixed=color is not None)
