@@ -1,12 +1,14 @@
 """Other people's forward models as operators: plain functions, objects with `A` and `A_adjoint`, and matrices."""
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from ctv_torch.inputs.caller import callers_level
 from ctv_torch.inputs.modes import needs_plain_operations
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.forward import ForwardOperator, not_finite_model
@@ -167,9 +169,11 @@ class Foreign(ForwardOperator):
                 "⟨forward(x), y⟩ in two trials. Check its scale and orientation, and that it is no filtered "
                 "backprojection. Or pass a plain function that autograd can differentiate."
             )
-        self._caveat = (
+        warnings.warn(
             f"The adjoint of forward is only approximate: ⟨x, adjoint(y)⟩ is {rough:.3g} times ⟨forward(x), y⟩. "
-            "The result is the iteration's fixed point, which is near the minimiser but not the same."
+            "The result is the iteration's fixed point, which is near the minimiser but not the same.",
+            RuntimeWarning,
+            stacklevel=callers_level(),
         )
 
     def _is_linear(self, first: Tensor, result: Tensor) -> bool:

@@ -25,8 +25,6 @@ class ForwardOperator(Operator):
 
     #: Whether it has a `_symbol`, and whether that is exactly the map.
     _is_convolution = False
-    #: What `_check_fit` found that the user should be warned of.
-    _caveat: str | None = None
 
     @property
     def _is_periodic(self) -> bool:

@@ -1,6 +1,5 @@
 """Check the values of a problem's arguments, and build its `Energy`."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -15,7 +14,7 @@ from ctv_torch.problem.energy import Energy
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.inverse import image_zeros, masked
 from ctv_torch.problem.own_parts import check_operator_values
-from ctv_torch.solvers.driver import callers_level, minimiser
+from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.plan import Options
 
 
@@ -50,8 +49,6 @@ def assemble(
         zeros = image_zeros(data, shape, dtype, formulation.gradient.spatial_dims)
         model = as_forward(forward, zeros, data.shape)
         model._check_fit(zeros, data)
-        if model._caveat:
-            warnings.warn(model._caveat, RuntimeWarning, stacklevel=callers_level())
         guess = model._first_guess(data, zeros)
         model._check_guess(guess.detach())
 

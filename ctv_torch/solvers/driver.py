@@ -1,8 +1,6 @@
 """Solve to a tolerance: sort the samples into groups, loop over their runs, and attach gradients to the result."""
 
 import functools
-import inspect
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Segment, per_sample
+from ctv_torch.inputs.caller import callers_level
 from ctv_torch.inputs.checks import check_finite, extremes, not_finite, on_host
 from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import Start, State
@@ -265,11 +264,3 @@ def warn_unconverged(options: Options, error: float, what: str = "The result") -
     )
     if options.tol:
         warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
-
-
-def callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    inside = itertools.takewhile(
-        lambda info: info.frame.f_globals.get("__name__", "").startswith("ctv_torch."), inspect.stack(0)
-    )
-    return len(list(inside))
