@@ -91,6 +91,8 @@ class Method(ABC):
     by_milestones = False
     #: Whether it is a `nested.Nested`, whose step holds a denoising.
     nests = False
+    #: How many arrays of one channel's size it holds besides its state, if that is more than a few.
+    planes_held = 0
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         self.energy = energy

@@ -75,6 +75,7 @@ class Margin(PrimalDual):
     needs = (UNKNOWN_BOUNDARY, REAL_SQUARES, EVEN_DATA, SEVERAL_AXES, DOUBLES, ROOM)
     first_balance, period, by_milestones = 13.0, 2, True
     straightness, first_milestone, first_rebalancing = 0.55, 4, 28
+    planes_held = 16
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
         super().__init__(energy, scale)

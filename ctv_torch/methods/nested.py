@@ -25,9 +25,8 @@ MODEL = Need("needs a forward model", lambda energy: energy.forward is not None)
 
 #: The denoising's steps in each iteration, where kernels make them cheap and where they don't.
 _KERNEL_STEPS, _TENSOR_STEPS = 20, 3
-#: Together, the denoising's primal steps are this many times τ, so that it nearly arrives.
-_REACH = 4.0
-_LEAST_INNER_BALANCE = 4.0
+#: The denoising's balance, unless the sum of its primal steps, in units of τ, would then lie outside these limits.
+_INNER_BALANCE, _LEAST_REACH, _MOST_REACH = 4.0, 0.25, 4.0
 #: The model sets no limit to τ at a pixel that it doesn't see, so there τ is divided by this.
 _UNSEEN = 0.01
 #: The iterations of `Dualized` that get about as far as one of these.
@@ -85,11 +84,15 @@ class Nested(Dualized):
     def step(self, state: State, sizes: Tensor) -> State:
         dual, data_adjoint = ascend_in_data(self.energy, state.others[0], state.ahead, self.data_step(self.balance))
         step = self.outer_step(self.balance)
-        balance = self.inner_steps * self.primal_step(_REACH * step)
-        least = _LEAST_INNER_BALANCE * (self.balance / self.first_balance).clamp(max=1)
-        denoiser = Denoiser(state.image - step * data_adjoint, step, balance.maximum(least))
+        denoiser = Denoiser(state.image - step * data_adjoint, step, self._inner_balance(step))
         new = self.denoise(replace(state, ahead=state.others[1]), denoiser, sizes)
         return replace(new, ahead=state.image.lerp(new.image, 2), others=(dual, new.ahead))
+
+    def _inner_balance(self, outer_step: Tensor) -> Tensor:
+        # The primal step is inverse to the balance, so the same formula gives the balance for a step.
+        unit = self.inner_steps * self.primal_step(outer_step)
+        preferred = _INNER_BALANCE * (self.balance / self.first_balance).clamp(max=1)
+        return preferred.clamp(unit / _MOST_REACH, unit / _LEAST_REACH)
 
     def denoise(self, state: State, denoiser: Denoiser, sizes: Tensor) -> State:
         """The state after `inner_steps` of PDHG on the denoising."""

@@ -17,4 +17,4 @@ def copies_held(formulation: Formulation, options: Options, outline: Tensor, for
     else:
         per_axis = 5 + 5 * (form == "prox") + (form == "momentum")
         plain = per_axis * dims + 10 * (formulation.color_space in ("lab", "cb"))
-    return formulation.copies_held(plain)
+    return formulation.copies_held(plain) + choice.method.planes_held / outline.shape[1]
