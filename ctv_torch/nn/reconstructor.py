@@ -85,7 +85,7 @@ class CTVReconstructor(Unrolled):
         zeros = image_zeros(data, shape, dtype, self.spatial_dims)
         self._check_channels("shape", zeros)
         formulation.check_image(zeros)
-        model = as_forward(forward, zeros)
+        model = as_forward(forward, zeros, data.shape)
         if (modelled := model(zeros).shape) != data.shape:
             raise ValueError(
                 f"forward maps shape {tuple(zeros.shape)} to {tuple(modelled)}, but y has shape {tuple(data.shape)}."

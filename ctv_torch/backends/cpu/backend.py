@@ -74,12 +74,12 @@ class CpuKernels(KernelBackend):
         return not formulas.takes(channels, len(spacing)) or not _builds_pieces()
 
     def start(self, kind: type[Method], energy: Energy, at: Start | None, scale: np.ndarray, peaks: np.ndarray) -> Run:
-        from ctv_torch.backends.cpu import runs
+        from ctv_torch.backends.cpu import nested, runs
 
         if not self.shortfall(kind, energy):
             return runs.FusedRun(kind(energy, per_sample(scale, energy.image) if kind.period else None), at, peaks)
         if kind.period and not self._without_sweep(kind, energy):
-            return runs.RegularizerRun(kind, energy, at, scale)
+            return (nested.NestedRun if kind.nests else runs.RegularizerRun)(kind, energy, at, scale)
         return TensorRun(kind, self.assisted(energy), at, scale)
 
     def iterate(self, method: Method, sizes: Tensor, *, whole_state: bool) -> State:
