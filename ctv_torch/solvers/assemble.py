@@ -47,9 +47,10 @@ def assemble(
     else:
         check_finite(name, data)
         zeros = image_zeros(data, shape, dtype, formulation.gradient.spatial_dims)
-        model = as_forward(forward, zeros)
+        model = as_forward(forward, zeros, data.shape)
         model._check_fit(zeros, data)
         guess = model._first_guess(data, zeros)
+        model._check_guess(guess.detach())
 
     def checked(energy: Energy) -> Energy:
         for number, penalty in enumerate(energy.penalties):

@@ -1,8 +1,6 @@
 """Solve to a tolerance: sort the samples into groups, loop over their runs, and attach gradients to the result."""
 
 import functools
-import inspect
-import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Segment, per_sample
+from ctv_torch.inputs.caller import callers_level
 from ctv_torch.inputs.checks import check_finite, extremes, not_finite, on_host
 from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import Start, State
@@ -21,6 +20,7 @@ from ctv_torch.problem.energy import Energy
 from ctv_torch.solvers import coarse, derivatives, loop
 from ctv_torch.solvers.balancing import Balancing
 from ctv_torch.solvers.loop import Progress
+from ctv_torch.solvers.milestones import Milestones
 from ctv_torch.solvers.plan import TENSOR_OPERATIONS, Choice, Options, Plan, choose, choose_direct
 
 
@@ -123,7 +123,11 @@ class Group:
                 choice.method, constant, start and start.map(Tensor.detach), self.scale, extent.peak
             )
         adapts = options.solver in ("auto", "adaptive-pdhg")
-        self.balancing = Balancing(self.run, extent.peak, adapts) if choice.method.period else None
+        self.balancing: Balancing | Milestones | None = None
+        if choice.method.by_milestones:
+            self.balancing = Milestones(self.run, extent.peak, options.data_range is None and choice.method.nests)
+        elif choice.method.period:
+            self.balancing = Balancing(self.run, extent.peak, adapts)
 
     def advance(self, first: int, stop: int, active: np.ndarray) -> np.ndarray:
         """See `loop.Advance`."""
@@ -259,12 +263,4 @@ def warn_unconverged(options: Options, error: float, what: str = "The result") -
         f"but tol={options.tol:g}. Raise max_iter or tol."
     )
     if options.tol:
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
-
-
-def _callers_level() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    inside = itertools.takewhile(
-        lambda info: info.frame.f_globals.get("__name__", "").startswith("ctv_torch."), inspect.stack(0)
-    )
-    return len(list(inside))
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
