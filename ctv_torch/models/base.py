@@ -20,8 +20,9 @@ from ctv_torch.pixelwise.safe import root, unit_scale
 from ctv_torch.tiling.tiled import Tiler
 
 Sigma = Weight | None
-#: Takes RGB with unit noise and zero mean and, if that is a tile, its whole image's mean squared slope `(B,)`.
-Restore = Callable[[Tensor, Tensor | None], Tensor]
+#: Takes RGB with unit noise and zero mean; if that is a tile, its whole image's mean squared slope `(B,)`; and
+#: whether its channels are equal, `(B, 1, 1, 1)`.
+Restore = Callable[[Tensor, Tensor | None, Tensor], Tensor]
 
 
 class Model(nn.Module, ABC):
@@ -82,7 +83,7 @@ class Model(nn.Module, ABC):
         roughness = None
         if scene:
             roughness = ((scene.roughness.mean() if colored else scene.roughness) / unit.flatten() ** 2).to(scaled)
-        change = (noise if isinstance(self, Denoiser) else unit) * (restore(scaled, roughness) - scaled)
+        change = (noise if isinstance(self, Denoiser) else unit) * (restore(scaled, roughness, grey) - scaled)
         result = rgb + torch.where(grey, change.mean(1, keepdim=True), change)
         return result if colored else result[:, 0].reshape(x.shape)
 
@@ -99,7 +100,8 @@ class Denoiser(Model, ABC):
         return self._run(x, None, sigma, max_memory, "x")
 
     def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
-        return torch.where(levels == 0, x, self._in_noise_units(self._denoise, x, levels, scene))
+        result = self._in_noise_units(lambda image, roughness, _: self._denoise(image, roughness), x, levels, scene)
+        return torch.where(levels == 0, x, result)
 
     @abstractmethod
     def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:

@@ -57,7 +57,7 @@ class UnrolledDeblurrer(Model):
         kernels = kernels if x.shape[1] == 3 else kernels.flatten(0, 1)[:, None]
         return self._in_noise_units(functools.partial(self._deblur, kernels), x, levels, scene)
 
-    def _deblur(self, kernels: Tensor, image: Tensor, roughness: Tensor | None) -> Tensor:
+    def _deblur(self, kernels: Tensor, image: Tensor, roughness: Tensor | None, grey: Tensor) -> Tensor:
         blur = Blur(kernels / kernels.sum((2, 3), keepdim=True))
         log_length = blur.kernel.square().sum((2, 3)).mean(1).log() / 2
         weight = (

@@ -14,6 +14,7 @@ from ctv_torch.inputs.checks import check_choice
 from ctv_torch.inputs.files import writing
 from ctv_torch.models.base import Model
 from ctv_torch.models.ctvnet import CTVNet
+from ctv_torch.models.ctvnet2 import CTVNet2
 from ctv_torch.models.deblurrer import UnrolledDeblurrer
 from ctv_torch.models.tuned import TunedCTV
 from ctv_torch.models.weight_map import WeightMapCTV
@@ -21,7 +22,7 @@ from ctv_torch.models.weight_map import WeightMapCTV
 #: The names of the trained models that come with the package. A name always means the same weights.
 PRETRAINED = ("ctvnet",)
 ARCHITECTURES: dict[str, type[Model]] = {
-    kind.architecture: kind for kind in (CTVNet, TunedCTV, WeightMapCTV, UnrolledDeblurrer)
+    kind.architecture: kind for kind in (CTVNet, CTVNet2, TunedCTV, WeightMapCTV, UnrolledDeblurrer)
 }
 FORMAT, FORMAT_VERSION = "ctv-torch model", 1
 #: Far above any real model's settings. A damaged file must not make us build millions of layers.

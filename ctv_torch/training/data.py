@@ -51,17 +51,24 @@ class ImageDataModule(LightningDataModule):
         batch_size: int = 4,
         validation_share: float = 0.04,
         workers: int = 0,
+        photon_share: float = 0.0,
+        camera_share: float = 0.0,
+        jpeg_share: float = 0.0,
+        candidates: int = 1,
     ) -> None:
         super().__init__()
         if check_number("noise", noise[0]) > check_number("noise", noise[1]):
             raise ValueError(f"noise must be the least level and then the greatest, not {noise}.")
-        for name, share in (("grey_share", grey_share), ("validation_share", validation_share)):
+        shares = {"grey_share": grey_share, "photon_share": photon_share, "camera_share": camera_share}
+        shares |= {"jpeg_share": jpeg_share}
+        for name, share in (*shares.items(), ("validation_share", validation_share)):
             if check_number(name, share) > 1:
                 raise ValueError(f"{name} must be between 0 and 1, not {share}.")
         if noisy_folder is not None and (folder is None or kernel_size):
             raise ValueError("noisy_folder needs folder, with the clean images, and kernel_size=0.")
         self.folder, self.noisy_folder = (None if x is None else Path(x).expanduser() for x in (folder, noisy_folder))
-        self._degrade = Degradation((noise[0], noise[1]), check_count("kernel_size", kernel_size), grey_share)
+        self._degrade = Degradation((noise[0], noise[1]), check_count("kernel_size", kernel_size), **shares)
+        self.candidates = check_count("candidates", candidates, minimum=1)
         self.patch_size = check_count("patch_size", patch_size, minimum=max(2 * kernel_size, 12))
         self.batch_size, self.workers = check_count("batch_size", batch_size, 1), check_count("workers", workers)
         self.kernel_size, self.validation_share = kernel_size, validation_share
@@ -88,7 +95,7 @@ class ImageDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         """Batches for the trainer's steps from its current one on."""
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
-        patches: Any = Patches(self._training, self._degrade, self.patch_size, self.batch_size, seed)
+        patches: Any = Patches(self._training, self._degrade, self.patch_size, self.batch_size, seed, self.candidates)
         return _Resumable(patches, None, sampler=_Numbers(self.trainer), num_workers=self.workers, worker_init_fn=_deaf)
 
     def val_dataloader(self) -> DataLoader:

@@ -13,8 +13,6 @@ from ctv_torch.training.patches import Batch
 from ctv_torch.training.soap import SOAP
 
 _WARM_UP_STEPS = 30
-#: The share of the steps, at the end, over which the learning rate falls to zero.
-_DECAY = 0.8
 
 
 class RestorationModule(LightningModule):
@@ -34,21 +32,27 @@ class RestorationModule(LightningModule):
         *,
         learning_rate: float = 5e-3,
         compile: bool = False,
+        decay_share: float = 0.8,
     ) -> None:
         super().__init__()
         self.model = build(architecture, settings or {})
         self.learning_rate = check_number("learning_rate", learning_rate, positive=True)
+        self.decay_share = check_number("decay_share", decay_share, positive=True)
         settings = self.model.settings
         self.save_hyperparameters({"architecture": architecture, "settings": settings, "learning_rate": learning_rate})
         self._restore = torch.compile(self.forward, dynamic=False) if compile else self.forward
 
     def forward(self, batch: Batch) -> Tensor:
         """The restored images, `(B, 3, H, W)`."""
+        if "noise_map" in batch:
+            return self.model(batch["degraded"], batch["noise_map"], correlation=batch["correlation"])
         return self.model(*[batch[key] for key in ("degraded", "kernel", "sigma") if key in batch])
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         """The squared error, scaled so that every noise level counts about as much."""
         errors = (self._restore(batch) - batch["clean"]).square().mean((1, 2, 3))
+        if "correlation" in batch:  # Correlated noise leaves larger errors than white noise of its level.
+            errors = errors * (1 - 0.7 * batch["correlation"])
         loss = (errors / batch["sigma"].clamp_min(1 / 255) ** 1.3).mean()
         self.log("loss", loss, prog_bar=True)
         return loss
@@ -74,4 +78,4 @@ class RestorationModule(LightningModule):
         """The schedule has no state, so a resumed run can change its length and its rate."""
         step, steps = self.global_step, self.trainer.estimated_stepping_batches
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / _DECAY)
+            group["lr"] = self.learning_rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - step / steps) / self.decay_share)

@@ -1,0 +1,137 @@
+"""`ctvnet2`: dual ascent on two scales in turn, with a norm that couples filters and similar patches.
+
+    dual  ← project(memory · dual + step · (K ahead − pull · v) / σ)        see `dual_step.py`
+    image ← data − σ · (Kᵀ dual + the same for the coarse scale)
+
+K is a learned bank of 6×6 filters with stride two, and σ is the noise level of each value.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ctv_torch.inputs.checks import check_count
+from ctv_torch.inputs.modes import needs_plain_operations
+from ctv_torch.models.dual_step import DualState, DualStep, Pointwise
+from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, folded, halved, mirrored
+from ctv_torch.models.noise_aware import NoiseAwareDenoiser
+
+_FIRST_LOG_RADIUS, _FIRST_COARSE_LOG_RADIUS = -1.5, -2.5
+#: The noise's correlation, the square of that, and whether the image is grey.
+_TRAITS = 3
+
+
+class CTVNet2(NoiseAwareDenoiser):
+    """The network of the shipped `ctvnet2`: `model(x, sigma)`, `(B, C, H, W) -> (B, C, H, W)`.
+
+    Args:
+        cycles: How many times it runs one iteration at half the resolution, and then `stages` at the full one.
+        stages: The iterations of a cycle at the full resolution.
+        banks: How many filter banks there are at the full resolution. Successive cycles share one.
+        filters: The filters in a bank.
+        width: The channels of the networks that set the radii, whose state passes from iteration to iteration.
+        group: How many filters the Euclidean norm couples. One couples none.
+        window: From the second cycle on, a patch is compared with the others in a square of this many patches a side,
+            which lie two pixels apart. One compares none.
+
+    Attributes:
+        passes: In evaluation mode, the result is the mean of this many runs, each on a shifted or transposed image.
+    """
+
+    architecture = "ctvnet2"
+
+    def __init__(
+        self,
+        *,
+        cycles: int = 3,
+        stages: int = 2,
+        banks: int = 2,
+        filters: int = 72,
+        width: int = 24,
+        group: int = 24,
+        window: int = 8,
+    ) -> None:
+        counts = {"cycles": cycles, "stages": stages, "banks": banks, "filters": filters, "width": width}
+        counts |= {"group": group, "window": window}
+        super().__init__(**{name: check_count(name, count, minimum=1) for name, count in counts.items()})
+        if filters % group or banks > cycles or window > 32 or cycles * stages > 256:
+            raise ValueError(
+                "group must divide filters, banks can't exceed cycles, window can't exceed 32, "
+                "and cycles times stages can't exceed 256."
+            )
+        first = first_filters(filters)
+        self.first_context = Pointwise(3 + _TRAITS, width, bias=False)
+        self.coarse_bank = FilterPair(first, _TRAITS)
+        self.banks = nn.ModuleList([FilterPair(first, _TRAITS) for _ in range(banks)])
+        self.coarse_steps = nn.ModuleList([DualStep(filters, width, group, 1, 1 + k % 2) for k in range(cycles)])
+        self.steps = nn.ModuleList(
+            [DualStep(filters, width, group, window if k >= stages else 1, 1 + k % 2) for k in range(cycles * stages)]
+        )
+
+    @property
+    def _reach(self) -> int:
+        return 48
+
+    @property
+    def _alignment(self) -> int:
+        return 2 * self.settings["window"]
+
+    @property
+    def _copies_held(self) -> float:
+        return 18 + 0.4 * self.settings["filters"] + self.settings["width"] / 2
+
+    def _change(self, image: Tensor, sigma: Tensor, correlation: Tensor, grey: Tensor, turn: int) -> Tensor:
+        traits = torch.cat([correlation, correlation.square(), grey], 1)
+        shift, transposes = turn % 4, (turn + turn // 4) % 2
+        if transposes:
+            image, sigma = image.mT, sigma.mT
+        height, width = image.shape[2:]
+        margins = MARGIN + shift, MARGIN + -(height + shift) % 4, MARGIN + -(width + shift) % 4
+        data, levels = (folded(mirrored(x, *margins)) for x in (image, sigma.expand_as(image)))
+        change = functional.pixel_shuffle(self._iterate(data, levels, traits, turn) - data, 2)
+        change = change[..., margins[0] : margins[0] + height, margins[0] : margins[0] + width]
+        return change.mT if transposes else change
+
+    def _iterate(self, data: Tensor, sigma: Tensor, traits: Tensor, turn: int) -> Tensor:
+        """The denoised image for folded `data` and its noise levels."""
+        variances = sigma[..., 1:-1, 1:-1].square().unflatten(1, (3, 4)).mean(2)
+        variance = variances.mean(1, keepdim=True)
+        scale, coarse_scale = variance.rsqrt(), functional.avg_pool2d(variance, 2).rsqrt()
+        conditions = torch.cat([(variances / variance).log().clamp_min(-3), traits.expand_as(variances)], 1)
+        context, zero = self.first_context(conditions), data.new_zeros(())
+        fine = DualState(context, zero + _FIRST_LOG_RADIUS, zero)
+        coarse = DualState(zero, zero + _FIRST_COARSE_LOG_RADIUS, zero)
+        image = ahead = data
+        fine_part = coarse_part = zero
+        cycles, stages, window = (self.settings[name] for name in ("cycles", "stages", "window"))
+        for cycle in range(cycles):
+            for stage in range(-1, stages):
+                if stage < 0:
+                    step = self.coarse_steps[cycle]
+                    coarse = coarse._replace(context=coarse.context + 0.5 * functional.avg_pool2d(fine.context, 2))
+                    coarse, part = _ascend(step, self.coarse_bank, halved(ahead), coarse_scale, traits, coarse, 0)
+                    coarse_part = doubled(part)
+                    context = fine.context + 0.5 * functional.interpolate(coarse.context, scale_factor=2)
+                    fine = fine._replace(context=context)
+                else:
+                    step, bank = self.steps[cycle * stages + stage], self.banks[cycle * len(self.banks) // cycles]
+                    # A patch at the edge of one window lies inside the next. Training's small patches gain nothing.
+                    offset = 0 if self.training else (stage * window // 2 + turn * window // 4) % window
+                    fine, fine_part = _ascend(step, bank, ahead, scale, traits, fine, offset)
+                previous, image = image, data - sigma * (fine_part + coarse_part)
+                ahead = image + step.extrapolation * (image - previous)
+        return ahead
+
+
+def _ascend(
+    step: nn.Module, bank: nn.Module, image: Tensor, scale: Tensor, traits: Tensor, state: DualState, offset: int
+) -> tuple[DualState, Tensor]:
+    """The new state of one scale, and `Kᵀ dual`."""
+    assert isinstance(step, DualStep)
+    assert isinstance(bank, FilterPair)
+    gains = bank.gains(traits)
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or needs_plain_operations():
+        state = step(bank(image) * gains * scale, state, offset)
+    else:
+        state = step.in_place(bank(image).to(scale.dtype).mul_(gains).mul_(scale), state, offset)
+    return state, bank.adjoint(state.dual / gains)
