@@ -2,6 +2,7 @@
 
 import functools
 import os
+from pathlib import Path
 
 import llvmlite.binding as llvm
 
@@ -24,9 +25,24 @@ def is_x86() -> bool:
 
 
 @functools.cache
+def has_avx2() -> bool:
+    """Whether vector registers hold at least 32 bytes, and multiply and add in one instruction."""
+    return {"+avx2", "+fma"} <= set(processor()[1].split(","))
+
+
+@functools.cache
 def has_avx512() -> bool:
     """Whether vector registers hold 64 bytes."""
     return "+avx512f" in processor()[1].split(",")
+
+
+@functools.cache
+def second_cache_bytes() -> int:
+    """The size of one core's second-level cache. Only Linux tells; elsewhere it is a common size."""
+    try:
+        return int(Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text().strip().removesuffix("K")) << 10
+    except (OSError, ValueError):
+        return 1 << 20
 
 
 def target_machine() -> llvm.TargetMachine:

@@ -4,30 +4,34 @@ Left to itself, LLVM vectorises few of the projections, and which ones changes b
 this way is vectorised by construction, on any processor.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from llvmlite import ir
 
-from ctv_torch.backends.cpu.host import has_avx512
+from ctv_torch.backends.cpu.host import has_avx2, has_avx512
 from ctv_torch.pixelwise.channels import Channels, Combine, Index, T, U
 from ctv_torch.pixelwise.values import Condition, Target, Value
 
 INDEX, INT32 = ir.IntType(64), ir.IntType(32)
 _FUSED = {"+": "fadd", "-": "fsub", "*": "fmul"}
-_ESTIMATES = {"inverse": "rcp14", "inverse_root": "rsqrt14"}
+_ESTIMATES = {"inverse": "rcp", "inverse_root": "rsqrt"}
 
 
 class Lanes(Target):
     """A function that is being written, and the type of its vectors."""
+
+    #: How many real numbers a value may have.
+    parts = 1
 
     def __init__(self, builder: ir.IRBuilder, itemsize: int, count: int) -> None:
         self.builder, self.itemsize, self.count = builder, itemsize, count
         self.scalar = ir.FloatType() if itemsize == 4 else ir.DoubleType()
         self.vector = ir.VectorType(self.scalar, count)
         self.suffix = f"v{count}f{8 * itemsize}"
-        self.epsilon = float(np.finfo(f"f{itemsize}").eps)
-        self.has_estimates = itemsize == 4 and has_avx512()
+        self.epsilon, self.tiny = float(np.finfo(f"f{itemsize}").eps), float(np.finfo(f"f{itemsize}").tiny)
+        self.has_estimates = itemsize == 4 and has_avx2()
 
     def literal(self, number: float) -> ir.Value:
         return ir.Constant(self.vector, [number] * self.count)
@@ -54,12 +58,18 @@ class Lanes(Target):
         return builder.bitcast(builder.xor(builder.bitcast(raw, integers), sign), self.vector)
 
     def estimate(self, name: str, raw: ir.Value) -> ir.Value:
-        """An AVX-512 estimate, of one register or of each of two."""
-        parts, intrinsic = [], f"llvm.x86.avx512.{_ESTIMATES[name]}.ps.512"
-        for start in range(0, self.count, 16):
-            part = self.shuffle(raw, raw, range(start, start + 16))
-            parts.append(self.call(intrinsic, part.type, part, part, ir.IntType(16)(-1)))
-        return self.shuffle(parts[0], parts[-1], range(self.count))
+        """Register by register."""
+        parts, width = [], 16 if has_avx512() else 8
+        for start in range(0, self.count, width):
+            part = self.shuffle(raw, raw, range(start, start + width))
+            if has_avx512():
+                intrinsic = f"llvm.x86.avx512.{_ESTIMATES[name]}14.ps.512"
+                parts.append(self.call(intrinsic, part.type, part, part, ir.IntType(16)(-1)))
+            else:
+                parts.append(self.call(f"llvm.x86.avx.{_ESTIMATES[name]}.ps.256", part.type, part))
+        while len(parts) > 1:
+            parts = [self.shuffle(*parts[k : k + 2], range(2 * parts[k].type.count)) for k in range(0, len(parts), 2)]
+        return parts[0]
 
     def repeat(
         self, initial: Sequence[Value], body: Callable[[list[Value]], tuple[Sequence[Value], Condition]], most: int
@@ -81,7 +91,7 @@ class Lanes(Target):
         builder.position_at_end(loop)
         turn = builder.phi(INDEX)
         carried = [
-            self.value(builder.phi(self.vector), value.tangent and self.value(builder.phi(self.vector)))
+            self.value(builder.phi(value.raw.type), value.tangent and self.value(builder.phi(value.raw.type)))
             for value in initial
         ]
         updated, again = body(turn, carried)
@@ -95,6 +105,68 @@ class Lanes(Target):
         builder.cbranch(again, loop, after)
         builder.position_at_end(after)
         return updated
+
+    def split(self, raw: ir.Value) -> list[ir.Value]:
+        """A vector for each of the `parts`."""
+        return [raw]
+
+    def joined(self, *parts: ir.Value) -> ir.Value:
+        """The value with these parts."""
+        return parts[0]
+
+    def units(self) -> list[Value]:
+        """The value that is one in each of the `parts`."""
+        return [self.constant(1)]
+
+    def window(self, left: ir.Value, right: ir.Value, start: int) -> ir.Value:
+        """The lanes from `start` on, of `left` followed by `right`."""
+        return self.shuffle(left, right, range(start, start + self.count))
+
+    def before(self, limit: ir.Value) -> Condition:
+        """The lanes whose number is less than `limit`. Loading this from a table spares the busy vector units."""
+        builder, element = self.builder, ir.IntType(8 * self.itemsize)
+        table = builder.module.globals.get("lane_flags")
+        if table is None:
+            table = ir.GlobalVariable(builder.module, ir.ArrayType(element, 2 * self.count), "lane_flags")
+            table.initializer = table.value_type([-1] * self.count + [0] * self.count)
+            table.linkage, table.global_constant = "private", True
+        chosen = self.call(
+            "llvm.smin.i64", INDEX, self.call("llvm.smax.i64", INDEX, limit, INDEX(0)), INDEX(self.count)
+        )
+        flags, address = (
+            ir.VectorType(element, self.count),
+            self.offset(table, builder.sub(INDEX(self.count), chosen), self.itemsize),
+        )
+        return Condition(self, builder.icmp_signed("<", builder.load(address, typ=flags, align=1), flags(None)))
+
+    def all(self, condition: Condition) -> ir.Value:
+        """Whether it holds in every lane."""
+        return self.call(f"llvm.vector.reduce.and.v{self.count}i1", ir.IntType(1), condition.raw)
+
+    def offset(self, pointer: ir.Value, *factors: Index) -> ir.Value:
+        """`pointer` plus as many bytes as the product of `factors`."""
+        product = INDEX(1)
+        for factor in factors:
+            product = self.builder.mul(product, INDEX(factor) if isinstance(factor, int) else factor)
+        return self.builder.gep(pointer, [product], source_etype=ir.IntType(8))
+
+    def member(self, record: ir.Value, dtype: np.dtype, name: str) -> ir.Value:
+        """Load a member of one of the `records`."""
+        assert dtype.fields
+        kind, offset = dtype.fields[name][:2]
+        return self.builder.load(self.offset(record, offset), typ=INDEX if kind.kind == "i" else ir.DoubleType())
+
+    def power_of_two(self, value: Value) -> tuple[Value, Value]:
+        """The largest that isn't above a positive `value`, and its inverse."""
+        builder, integers = self.builder, ir.VectorType(ir.IntType(8 * self.itemsize), self.count)
+        exponent, one = (builder.bitcast(self.literal(number), integers) for number in (math.inf, 1.0))
+        bits = builder.and_(builder.bitcast(value.raw, integers), exponent)
+        power, inverse = (builder.bitcast(x, self.vector) for x in (bits, builder.sub(builder.add(one, one), bits)))
+        return self.value(power), self.value(inverse)
+
+    def number(self, double: ir.Value) -> Value:
+        """A double, in every lane."""
+        return self.value(self.spread(self.builder.fptrunc(double, self.scalar)))
 
     def spread(self, scalar: ir.Value) -> ir.Value:
         """A vector with `scalar` in every lane."""

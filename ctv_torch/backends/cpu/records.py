@@ -6,8 +6,10 @@ import numpy as np
 LARGEST_WEIGHT = 1e15
 #: A plane has room for this many penalties, and for as many unknowns.
 MOST_PENALTIES = 4
-#: How many totals a stage can add to.
-SUMS = 5
+#: A matrix that mixes the channels has at most this many entries.
+COLOR_ENTRIES = 16
+#: How many totals a stage can add to: the gradients by a weight, by the steps and by such a matrix.
+SUMS = 5 + COLOR_ENTRIES
 #: The steps σ, β, α and γ of the recurrence in `rows`.
 STEPS = ("dual_step", "momentum", "relaxation", "overshoot")
 
@@ -24,7 +26,7 @@ JOB = _record(
     "memory blank_row tile_bytes level_bytes row_bytes cell_bytes prefetch_bytes lanes channels "
     "height bands band_stride level_halo rows width strips strip_stride column_halo "
     "blocks first_level block_height first_row block_rows",
-    "inverse_spacing_0 inverse_spacing_1 inverse_spacing_2",
+    "inverse_spacing_0 inverse_spacing_1 inverse_spacing_2 " + " ".join(f"color_{k}" for k in range(COLOR_ENTRIES)),
 )
 
 #: The channels of one sample that the norms couple. `slot` is its place in the workspace, where images and fields are
@@ -42,6 +44,15 @@ STAGE = _record(
     "level_stride top_stride row_stride column_stride",
     " ".join(STEPS),
 )
+
+#: One call of a planar kernel: its tasks, the sizes of a plane, and the addresses of its buffers.
+MOST_AXES = 4
+PLANAR_JOB = _record(
+    "next_task tasks blocks block_rows rows width pixels channels groups size_0 size_1 size_2 map_stride "
+    "numbers sums weight point image result by_result by_adjoint by_weight",
+    "parameter " + " ".join(f"inverse_spacing_{axis}" for axis in range(MOST_AXES)),
+)
+PLANAR_NUMBERS = _record("", "weight step")
 
 #: The arguments of a row function. `above` and `below` are its neighbours in other levels, and `behind` and `beyond`
 #: those in its own. It works on `width` pixels, and owns those from `first` up to `last`.

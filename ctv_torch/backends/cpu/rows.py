@@ -3,8 +3,9 @@
 The forms "projected", "momentum" and "semi-implicit" are the recurrence of `backends.recurrence`, for plain denoising.
 The form "prox" is PDHG with the prox of any fidelity that has a formula, and with any auxiliary fields.
 
-One pass does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
-which is still old, and Kᵀ reads the dual variables at the one before, which is already new.
+One call does both halves of an iteration in place. K reads the extrapolated unknowns at the next pixel along each axis,
+which is still old, and Kᵀ reads the dual variables at the one before, which is already new. The recurrence has a loop for
+each half, because a processor can't overlap enough turns of a longer chain of dependent instructions.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from ctv_torch.backends.cpu.cells import Pixels, Row
 from ctv_torch.backends.cpu.variant import unknown_slots
 from ctv_torch.pixelwise.channels import Channels, Components, Index, Jacobian
 from ctv_torch.pixelwise.functions import next_dual
+from ctv_torch.pixelwise.projections import excess
 from ctv_torch.pixelwise.values import Value
 
 #: Takes the place of the prox: `(pixels, point, dual step) -> dual`.
@@ -26,52 +28,49 @@ def iterate(row: Row, record: bool = False, linearised: LinearisedProx | None = 
     dual_step, momentum, relaxation, overshoot = stage_steps(row)
     extrapolation = overshoot * relaxation.inverse() - 1
 
-    def body(pixels: Pixels) -> Sequence[Value]:
-        here, channels, old = pixels.here, row.channels(), _duals(pixels)
-        ascents = [stencils.apply(pixels, n, stencils.from_slots(["ahead"]), dual_step) for n in numbers]
-
-        def velocity(n: int, c: Index) -> Components:
-            return old[n][c] - here.get_components("previous", c, n)
-
-        def point(n: int) -> Jacobian:
-            if variant.form == "momentum":
-                return channels.map(lambda c: old[n][c] + velocity(n, c) * momentum + ascents[n][c])
-            return channels.map(lambda c: old[n][c] + ascents[n][c])
-
-        points = [point(n) for n in numbers]
+    def ascend(pixels: Pixels) -> Sequence[Value]:
+        here, old = pixels.here, _duals(pixels)
+        points, ascents = zip(*[point_and_ascent(pixels, n, dual_step, momentum) for n in numbers], strict=True)
         if linearised:
             duals = [linearised(pixels, points[0], dual_step)]
         else:
-            duals = [_next_dual(pixels, n, points[n], ascents[n], dual_step) for n in numbers]
-        best = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals)
+            duals = [dual_at(pixels, n, points[n], ascents[n], dual_step) for n in numbers]
 
         def update(c: Index) -> Sequence[Value]:
-            image = here.get("image", c)
-            correction = best[c] - image
             if record:
                 pixels.tape.set_components("point", c, points[0][c])
                 if variant.form == "semi-implicit":
                     pixels.tape.set_components("ascent", c, ascents[0][c])
-                if variant.step_gradients:
-                    pixels.tape.set("ahead", c, here.get("ahead", c))
-                    pixels.tape.set("correction", c, correction)
-                    if variant.form == "momentum":
-                        pixels.tape.set_components("velocity", c, velocity(0, c))
-            new = clip(image + relaxation * correction)
-            bounded = variant.data_term.bounded
-            ahead = new + extrapolation * (new - image) if bounded else image + overshoot * correction
+                if variant.step_gradients and variant.form == "momentum":
+                    pixels.tape.set_components("velocity", c, old[0][c] - here.get_components("previous", c))
             for n, dual in enumerate([dual[c] for dual in duals]):
                 if variant.form == "momentum":
                     here.set_components("previous", c, old[n][c], n)
                 here.set_components("dual", c, dual, n)
-            here.set("ahead", c, ahead)
-            here.set("image", c, new)
             (pixels.prefetch_tape if record or linearised else pixels.prefetch)(c)
             return ()
 
-        return channels.fold(update)
+        return row.channels().fold(update)
 
-    row.for_each_cell(body)
+    def descend(pixels: Pixels) -> Sequence[Value]:
+        here, best = pixels.here, stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, _duals(pixels), stored=True)
+
+        def update(c: Index) -> Sequence[Value]:
+            image = here.get("image", c)
+            correction = best[c] - image
+            if record and variant.step_gradients:
+                pixels.tape.set("ahead", c, here.get("ahead", c))
+                pixels.tape.set("correction", c, correction)
+            new = clip(image + relaxation * correction)
+            bounded = variant.data_term.bounded
+            here.set("ahead", c, new + extrapolation * (new - image) if bounded else image + overshoot * correction)
+            here.set("image", c, new)
+            return ()
+
+        return row.channels().fold(update)
+
+    row.for_each_cell(ascend)
+    row.for_each_cell(descend)
 
 
 def iterate_prox(row: Row, measure: bool) -> None:
@@ -94,7 +93,7 @@ def iterate_prox(row: Row, measure: bool) -> None:
 
         def moved_dual(n: int) -> Jacobian:
             ascent = stencils.apply(pixels, n, stencils.from_slots(slots_ahead), dual_steps[n])
-            return _next_dual(pixels, n, channels.map(lambda c: old[n][c] + ascent[c]), ascent, dual_steps[n])
+            return dual_at(pixels, n, channels.map(lambda c: old[n][c] + ascent[c]), ascent, dual_steps[n])
 
         duals = [moved_dual(n) for n in numbers]
         unknowns = [next_image(pixels, duals)]
@@ -132,7 +131,7 @@ def measure_gap(row: Row) -> None:
 
     def body(pixels: Pixels) -> Sequence[Value]:
         duals, channels = _duals(pixels), row.channels()
-        unclipped = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals)
+        unclipped = stencils.minus_adjoint(pixels, _slot(pixels, "data"), 1, duals, stored=True)
 
         def gap(n: int) -> Value:
             penalty, numbers = row.variant.penalties[n], (pixels.weight(n), row.parameters[n])
@@ -144,14 +143,38 @@ def measure_gap(row: Row) -> None:
         def terms(c: Index) -> Sequence[Value]:
             best = clip(unclipped[c])
             apart = pixels.here.get("image", c) - best
-            return apart * (best - unclipped[c]) if row.variant.data_term.bounded else row.lanes.constant(
-                0
-            ), apart * apart
+            bounded = row.variant.data_term.bounded
+            return apart * (best - unclipped[c]) if bounded else row.lanes.constant(0), apart.squared()
 
         at_bounds, apart_squared = channels.fold(terms)
         return sum(map(gap, range(len(duals))), at_bounds), apart_squared
 
     row.for_each_cell(body, sums=2)
+
+
+def measure_excess(row: Row) -> None:
+    """Sum the `excess` over the weight of the point at which the next iteration would take its prox."""
+    norm, steps = row.variant.penalties[0].norm, stage_steps(row)[:2]
+    row.for_each_cell(lambda pixels: excess(norm, point_and_ascent(pixels, 0, *steps)[0], pixels.weight()), sums=2)
+
+
+def measure_variation(row: Row) -> None:
+    """Sum the norm of the image's Jacobian."""
+    norm, image = row.variant.penalties[0].norm, stencils.from_slots(["image"])
+    row.for_each_cell(lambda pixels: [norm.value(stencils.apply(pixels, 0, image))], sums=1)
+
+
+def point_and_ascent(pixels: Pixels, number: int, dual_step: Value, momentum: Value) -> tuple[Jacobian, Jacobian]:
+    """Where the recurrence takes a penalty's prox, and the ascent that is a part of it."""
+    ascent = stencils.apply(pixels, number, stencils.from_slots(["ahead"]), dual_step)
+
+    def point(c: Index) -> Components:
+        start = pixels.here.get_components("dual", c, number)
+        if pixels.row.variant.form == "momentum":
+            start = start + (start - pixels.here.get_components("previous", c, number)) * momentum
+        return start + ascent[c]
+
+    return ascent.over(point), ascent
 
 
 def stage_steps(row: Row) -> list[Value]:
@@ -175,7 +198,8 @@ def _image_update(row: Row, step: Value) -> Callable[[Pixels, Sequence[Jacobian]
     return update
 
 
-def _next_dual(pixels: Pixels, number: int, point: Jacobian, ascent: Jacobian, step: Value) -> Jacobian:
+def dual_at(pixels: Pixels, number: int, point: Jacobian, ascent: Jacobian, step: Value) -> Jacobian:
+    """A penalty's next dual variable."""
     row, weight = pixels.row, pixels.weight(number)
     penalty = row.variant.penalties[number]
     semi = ascent if row.variant.form == "semi-implicit" else None

@@ -1,6 +1,5 @@
-"""A method in progress in the kernels: all of each step, or only the regulariser's half, or only the projections."""
+"""A method in progress in the kernels: all of each step, or only the regulariser's half."""
 
-import functools
 from dataclasses import replace
 from typing import cast
 
@@ -9,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.base import Measures, Segment, per_sample
-from ctv_torch.backends.cpu import forward
 from ctv_torch.backends.cpu.batch import Batch, Weighted
-from ctv_torch.backends.cpu.forward import Iteration
+from ctv_torch.backends.cpu.forward import Iteration, TotalsIteration
 from ctv_torch.backends.cpu.variant import DataTerm, KernelPenalty
 from ctv_torch.backends.tensors import TensorRun, balanced
 from ctv_torch.inputs.checks import on_host
@@ -31,7 +29,8 @@ class FusedRun:
             at = Start(energy.clip(energy.image))
         form = method.kernel_form(energy)
         assert form
-        self._iteration = Iteration(_batch(energy, form), peaks, at and _with_fields(energy, at))
+        kind = Iteration if energy.penalties[0].norm._local else TotalsIteration
+        self._iteration = kind(_batch(energy, form), peaks, at and _with_fields(energy, at))
 
     def advance(self, segment: Segment) -> Measures:
         sizes, active, energy = segment.sizes, segment.active, self.method.energy
@@ -88,20 +87,10 @@ class RegularizerRun(TensorRun):
         return per_sample(self._sums[1], method.scale), per_sample(self._sums[2], method.scale)
 
 
-def with_fused_projections(energy: Energy) -> Energy:
-    """The same problem, without gradients, in which the kernels project the dual variables."""
-
-    def fused(penalty: Penalty) -> Penalty:
-        project = functools.partial(forward.project, penalty.norm._formulas)  # type: ignore[arg-type]
-        return replace(penalty, projection=project)
-
-    return replace(energy, penalties=tuple(map(fused, energy.penalties)))
-
-
 def _batch(energy: Energy, form: str) -> Batch:
     """The problem as the kernels take it. Without a form, it is only the regulariser's half of the "prox" form."""
     firsts = np.cumsum([0, 1, *[field.components for field in energy.fields]]).tolist()
-    penalties = [Weighted(_code(x, firsts), x.weight, x.parameter) for x in energy.penalties]
+    penalties, stencil = [_weighted(x, firsts) for x in energy.penalties], cast(Stencil, energy.operators[0]._stencil)
     data_term, parameter, fidelity = DataTerm(), 0.0, energy.fidelity
     if form == "prox":
         data_term, parameter = (
@@ -112,7 +101,8 @@ def _batch(energy: Energy, form: str) -> Batch:
         energy.data,
         penalties,
         form or "prox",
-        cast(Stencil, energy.operators[0]._stencil).spacing,
+        stencil.spacing,
+        stencil.color,
         fields=tuple(field.components for field in energy.fields),
         data_term=data_term,
         data_parameter=parameter,
@@ -121,8 +111,11 @@ def _batch(energy: Energy, form: str) -> Batch:
     )
 
 
-def _code(penalty: Penalty, firsts: list[int]) -> KernelPenalty:
-    """Join the blocks' stencils into one, on the components of all the unknowns. `firsts` says where each starts."""
+def _weighted(penalty: Penalty, firsts: list[int]) -> Weighted:
+    """Join the blocks' stencils into one, on the components of all the unknowns. `firsts` says where each starts.
+
+    The blocks of a penalty share their `matrices` and `kept`, and only the image has a `color`.
+    """
     stencils = [(firsts[block.unknown], cast(Stencil, block.operator._stencil)) for block in penalty.blocks]
     entries = []
     for number, entry in enumerate(stencils[0][1].entries):
@@ -130,9 +123,12 @@ def _code(penalty: Penalty, firsts: list[int]) -> KernelPenalty:
             tap._replace(component=first + tap.component) for first, x in stencils for tap in x.entries[number].taps
         ]
         entries.append(Entry(tuple(taps), entry.margins))
-    assert penalty.norm._formulas
-    is_map = penalty.weight.shape[2:].numel() > 1
-    return KernelPenalty(penalty.norm._formulas, penalty.function, tuple(entries), stencils[0][1].color, is_map)
+    formulas, first = penalty.norm._formulas or penalty.norm._channel_formulas, stencils[0][1]
+    assert formulas
+    has = [x is not None for x in (first.color, first.matrices, first.kept)]
+    code = KernelPenalty(formulas, penalty.function, tuple(entries), penalty.weight.shape[2:].numel() > 1, *has)
+    matrices, kept = (None if x is None else x.to(penalty.weight.dtype) for x in (first.matrices, first.kept))
+    return Weighted(code, penalty.weight, penalty.parameter, matrices, kept)
 
 
 def _with_fields(energy: Energy, at: Start) -> Start:
