@@ -1,4 +1,4 @@
-"""The learned models against plain CTV, and `ctvnet` against a DnCNN.
+"""The learned models against plain CTV, and the shipped ones against a DnCNN.
 
 `small_models` reads `runs/NAME/model.safetensors`, which `ctv train --config NAME` writes.
 """
@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 import torch
+from scipy import signal
 from torch import nn
 
 import ctv_torch as ctv
@@ -26,13 +27,21 @@ def plain(restore, clean, guess, ratio=1.08):
     return best_weight(lambda weight: psnr(restore(weight), clean), guess, ratio)[1]
 
 
+def shipped():
+    """The shipped models, and `ctvnet2` without its second pass."""
+    models = {name: ctv.models.load(name.split(",")[0]) for name in ("ctvnet2", "ctvnet2, one pass", "ctvnet")}
+    models["ctvnet2, one pass"].passes = 1
+    return models
+
+
 def cbsd68(data):
-    model, images = ctv.models.load("ctvnet"), [common.read(path) for path in sorted((data / "cbsd68").iterdir())]
-    row = ["ctvnet", sum(parameter.numel() for parameter in model.parameters())]
-    for level in (15, 25, 50):
-        scores = [score(model, x, common.with_noise(x, level, seed), level / 255) for seed, x in enumerate(images)]
-        row.append(f"{np.mean(scores):.2f}")
-    table([f"CBSD68, {len(images)} images", "Parameters", "Noise 15", "Noise 25", "Noise 50"], [row])
+    images, rows = [common.read(path) for path in sorted((data / "cbsd68").iterdir())], []
+    for name, model in shipped().items():
+        rows.append([name, sum(parameter.numel() for parameter in model.parameters())])
+        for level in (15, 25, 50):
+            scores = [score(model, x, common.with_noise(x, level, seed), level / 255) for seed, x in enumerate(images)]
+            rows[-1].append(f"{np.mean(scores):.2f}")
+    table([f"CBSD68, {len(images)} images", "Parameters", "Noise 15", "Noise 25", "Noise 50"], rows)
 
 
 def denoisers(data, models):
@@ -46,12 +55,46 @@ def denoisers(data, models):
 
 
 def photographs(data):
-    model, scores = ctv.models.load("ctvnet"), []
-    denoisers(data, {"ctvnet": model, "ctvnet, sigma=None": lambda x, sigma: model(x)})
-    for path in sorted((data / "camera").glob("*_real.png")):
-        noisy, clean = common.read(path), common.read(path.with_name(path.name.replace("_real", "_mean")))
-        scores.append(score(model, clean, noisy))
-    table(["Camera noise", "ctvnet, sigma=None"], [["PSNR", f"{np.mean(scores):.2f}"]])
+    denoisers(data, {name: lambda x, sigma, name=name: ctv.denoise(x, model=name) for name in ctv.models.PRETRAINED})
+
+
+def real_pairs(data, folder):
+    """Each noisy image of a folder, and the mean of many exposures, as float32 `(H, W, 1 or 3)`."""
+    for path in sorted((data / folder).glob("*_real.*")):
+        paths = path, path.with_name(path.name.replace("_real", "_mean"))
+        yield [ctv.io.read(x).pixels.astype(np.float32) / 255 for x in paths]
+
+
+def real_noise(data):
+    """Nothing is passed, except for plain CTV's best weight. Of PolyU, every fifth crop is taken."""
+    rows = []
+    for folder, stride in (("camera", 1), ("polyu", 5), ("microscopy", 1)):
+        scores = []
+        for noisy, clean in itertools.islice(real_pairs(data, folder), 0, None, stride):
+            results = [noisy, *(ctv.denoise(noisy, model=name) for name in (None, *ctv.models.PRETRAINED))]
+            best = plain(functools.partial(ctv.denoise, noisy), clean, max(float(ctv.choose_weight(noisy)), 0.01))
+            scores.append([best, *(psnr(result, clean) for result in results)])
+        rows.append([f"{folder}, {len(scores)} images", *(f"{x:.2f}" for x in np.mean(scores, 0))])
+    table(["Real noise", "plain, best weight", "noisy", "plain", *ctv.models.PRETRAINED], rows)
+
+
+def tiles(data):
+    clean, kernel = kodak(data, 23), np.load(data / "kernels" / "levin5.npy")
+    blurred = signal.fftconvolve(clean, kernel[..., None] / kernel.sum(), "valid").astype(np.float32)
+    margin, rows = len(kernel) // 2, []
+    tasks = {
+        "denoise": (functools.partial(ctv.denoise, common.with_noise(clean, 25)), clean, "64M"),
+        "deblur": (
+            functools.partial(ctv.deblur, common.with_noise(blurred, 2.55), kernel),
+            clean[margin:-margin, margin:-margin],
+            "256M",
+        ),
+    }
+    for name, (restore, truth, budget) in tasks.items():
+        whole, tiled = (restore(model="ctvnet2", max_memory=size) for size in (None, budget))
+        rows.append([name, budget, *(f"{psnr(x, truth):.3f}" for x in (whole, tiled))])
+        rows[-1].append(f"{255 * abs(whole - tiled).max():.2f}")
+    table(["ctvnet2", "max_memory", "Whole", "Tiled", "Largest difference, of 255"], rows)
 
 
 def small_models(data):
@@ -74,21 +117,21 @@ def dncnn():
 
 
 def speed(data):
-    x, makers = as_batch(kodak(data, 23)), {"ctvnet": "ctv.models.load('ctvnet')", "DnCNN": "dncnn()"}
-    times, rows = common.race({name: functools.partial(eval(code), x, 0.1) for name, code in makers.items()}), []
+    x, makers = as_batch(kodak(data, 23)), {name: f"shipped()[{name!r}]" for name in shipped()} | {"DnCNN": "dncnn()"}
+    times, rows = common.race({name: functools.partial(eval(code), x, 0.1) for name, code in makers.items()}, 3), []
     for name, code in makers.items():
         setup = f"""
             import torch, ctv_torch as ctv
-            from experiments.learned import dncnn
+            from experiments.learned import dncnn, shipped
             torch.set_grad_enabled(False)
             model, x = {code}, torch.rand(1, 3, 512, 768)
             model(x[..., :32, :32], 0.1)
         """
         peak = common.peak_bytes(setup, "model(x, 0.1)")
-        rows.append([name, f"{times[name]:.2f} s", f"{times[name] / times['ctvnet']:.1f}×", f"{peak / 2**20:.0f} MiB"])
+        rows.append([name, f"{times[name]:.2f} s", f"{times[name] / times['DnCNN']:.2f}×", f"{peak / 2**20:.0f} MiB"])
     table(["768×512×3", "Time", "Relative", "Peak memory"], rows)
 
 
 if __name__ == "__main__":
     with torch.no_grad():
-        common.run_parts(__doc__, cbsd68, photographs, small_models, speed)
+        common.run_parts(__doc__, cbsd68, photographs, real_noise, tiles, small_models, speed)

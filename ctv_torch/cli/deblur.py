@@ -21,6 +21,7 @@ def register(commands: Any) -> None:
         "Undo a convolution with a kernel, which is divided by its sum. Its origin is at index size // 2.",
         "soft.png -o sharp.png --gaussian 1.5",
         "shaken -o sharp --kernel shake.csv",
+        "shaken.png -o sharp.png --kernel shake.csv --model ctvnet2",
     )
     flags.add_files(parser)
     blur = parser.add_mutually_exclusive_group(required=True)
@@ -30,7 +31,7 @@ def register(commands: Any) -> None:
     blur.add_argument("--gaussian", metavar="SIGMA", type=flags.positive, help="a Gaussian kernel of this many pixels")
     boundaries = "what lies outside the frame: unknown, periodic or reflect (default: unknown)"
     parser.add_argument("--boundary", metavar="B", choices=("unknown", "periodic", "reflect"), help=boundaries)
-    flags.add_strength(parser, "a deblurrer from ctv train")
+    flags.add_strength(parser, "ctvnet2 or another denoiser as the prior, or a deblurrer from ctv train")
     flags.add_stack(parser, "3 if the kernel is a stack")
     parser.set_defaults(run=run)
 
@@ -38,8 +39,6 @@ def register(commands: Any) -> None:
 def run(options: argparse.Namespace, report: Report) -> None:
     """Deblur each file."""
     flags.check_strength(options)
-    if options.model and options.boundary not in (None, "unknown"):
-        raise CommandError("a model assumes nothing outside the frame. Leave out --boundary")
     if (options.gaussian or 0) > _WIDEST_GAUSSIAN:
         raise CommandError(f"--gaussian must be at most {_WIDEST_GAUSSIAN} pixels, not {options.gaussian:g}")
     volume = (options.spatial_dims or 2) > 2 or bool(options.spacing)
@@ -82,8 +81,11 @@ def _prepare(options: argparse.Namespace, kernel: Any, volume: bool) -> Process:
     from ctv_torch.cli.shared.stacks import Stack
     from ctv_torch.restore.deblur import Deblurring
     from ctv_torch.restore.kernels import blur_for, gaussian_kernel
+    from ctv_torch.restore.priors import deblurring_task
 
-    model = options.model and load_model(options.model, options.device, deblurs=True)
+    model = options.model and load_model(options.model, options.device, may_deblur=True)
+    if model and model._needs_kernel and options.boundary not in (None, "unknown"):
+        raise CommandError("a deblurrer assumes nothing outside the frame. Leave out --boundary")
 
     def process(picture: Any, work: Any) -> Any:
         stack = Stack(picture, options, 2 + volume if kernel is None else kernel.ndim - 1)
@@ -95,9 +97,7 @@ def _prepare(options: argparse.Namespace, kernel: Any, volume: bool) -> Process:
             raise ValueError(f"the image has {channels} channels, but {options.kernel} has {values.shape[-1]}")
         blur = blur_for(next(stack.views()), values, options.boundary or "unknown")
         if model:
-            from ctv_torch.models.inference import Inference
-
-            return restore(Inference(model, blur.kernel), stack, work, options)
+            return restore(deblurring_task(model, blur), stack, work, options)
         return restore(Deblurring(*problem_of(stack, options), blur), stack, work, options)
 
     return process

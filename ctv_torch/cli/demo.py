@@ -1,4 +1,4 @@
-"""`ctv demo`: add noise to a photograph, restore it with several norms and the trained model, and compare."""
+"""`ctv demo`: add noise to a photograph, restore it with several norms and the trained models, and compare."""
 
 import argparse
 import functools
@@ -53,10 +53,14 @@ def run(options: argparse.Namespace, report: Report) -> None:
     report.say(f"{'(noisy)':<12} {'':>6} {before:6.2f} dB")
     panels = [panel("original", clean, _DETAIL), panel(f"noisy: {before:.2f} dB", noisy, _DETAIL)]
     methods = {norm: (functools.partial(ctv.denoise, norm=norm), weight) for norm, weight in _WEIGHTS.items()}
-    for name, (method, strength) in (methods | {"ctvnet": (load_model("ctvnet", options.device), _NOISE)}).items():
+    models = {name: (load_model(name, options.device), _NOISE) for name in ("ctvnet", "ctvnet2")}
+    for name, (method, strength) in (methods | models).items():
         denoise = functools.partial(on_device, method, noisy, options.device, strength)
         result = denoise()  # The first call also loads or compiles the kernels.
-        seconds, score = min(timeit.repeat(denoise, number=1, repeat=3)), psnr(result.clip(0, 1), clean)
+        seconds, score = (
+            min(timeit.repeat(denoise, number=1, repeat=1 if name in models else 3)),
+            psnr(result.clip(0, 1), clean),
+        )
         line = f"{name:<12} {_WEIGHTS.get(name, ''):>6} {score:6.2f} dB {1000 * seconds:6.0f} ms"
         report.result(line, method=name, weight=_WEIGHTS.get(name), psnr=score, seconds=seconds, outputs=[target])
         panels.append(panel(f"{name}: {score:.2f} dB", result, _DETAIL))

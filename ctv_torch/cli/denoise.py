@@ -16,11 +16,11 @@ def register(commands: Any) -> None:
         "remove noise",
         "Denoise images, stacks and volumes of any size. Bit depth, transparency and metadata are kept.",
         "noisy.png -o clean.png",
-        "photos -o denoised --model ctvnet --skip-existing",
+        "photos -o denoised --model ctvnet2 --skip-existing",
         "scan.tif -o smooth.tif --weight 0.1 --max-memory 2G",
     )
     flags.add_files(parser)
-    flags.add_strength(parser, "ctvnet, or a file from ctv train")
+    flags.add_strength(parser, "ctvnet2, ctvnet, or a file from ctv train")
     flags.add_stack(parser)
     parser.set_defaults(run=run)
 
@@ -37,9 +37,7 @@ def _prepare(options: argparse.Namespace) -> Process:
     from ctv_torch.restore.denoise import Denoising
 
     if options.model:
-        from ctv_torch.models.inference import Inference
-
-        inference = Inference(load_model(options.model, options.device, deblurs=False))
+        inference = load_model(options.model, options.device)._task()
         return lambda picture, work: restore(inference, Stack(picture, options, 2), work, options)
 
     def process(picture: Any, work: Any) -> Any:

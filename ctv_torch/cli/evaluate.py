@@ -26,12 +26,12 @@ def register(commands: Any) -> None:
         "score models and norms on a folder of clean images",
         "Add unclipped Gaussian noise to clean images and restore them.\n"
         "Print each method's mean PSNR and SSIM, of the clipped result, and its mean time.",
-        "photos --model ctvnet --norm s1 channelwise --noise 15 25 50",
+        "photos --model ctvnet2 --norm s1 channelwise --noise 15 25 50",
     )
     number, several = flags.non_negative, flags.SEVERAL
     parser.add_argument("folder", metavar="FOLDER", type=Path, help="a folder of clean images, or one file")
-    parser.add_argument("--model", metavar="M", help="ctvnet, or files from ctv train", **several)
-    norms = "norms (default, without --model: s1 and the model ctvnet)"
+    parser.add_argument("--model", metavar="M", help="ctvnet2, ctvnet, or files from ctv train", **several)
+    norms = "norms (default, without --model: s1 and the shipped models)"
     parser.add_argument("--norm", metavar="N", choices=flags.NORM_NAMES, help=norms, **several)
     parser.add_argument("--weight", metavar="W", type=number, help="for the norms (default: chosen per image)")
     parser.add_argument("--noise", metavar="S", type=number, help="with white as 255 (default: 25)", **several)
@@ -110,14 +110,18 @@ def _methods(options: argparse.Namespace, kernels: list[Any]) -> dict[str, Metho
         return lambda pixels, _: on_device(restore, pixels, options.device, *kernels, weight=options.weight, norm=norm)
 
     def with_model(name: str) -> Method:
-        model = load_model(name, options.device)
-        if isinstance(model, ctv.models.UnrolledDeblurrer) != bool(kernels):
-            raise CommandError(f"{name}: --gaussian is needed for a model that deblurs, and only for one")
+        model = load_model(name, options.device, may_deblur=True)
+        if model._needs_kernel and not kernels:
+            raise CommandError(f"{name}: --gaussian is needed for a model that deblurs")
+        if kernels and not model._needs_kernel:
+            return lambda pixels, sigma: on_device(
+                ctv.deblur, pixels, options.device, *kernels, model=model, noise=sigma
+            )
         return lambda pixels, sigma: on_device(model, pixels, options.device, *kernels, sigma)
 
     norms, models = options.norm or [], options.model or []
     if not norms and not models:
-        norms, models = ["s1"], [] if kernels else ["ctvnet"]
+        norms, models = ["s1"], [] if kernels else ["ctvnet", "ctvnet2"]
     return {norm: with_norm(norm) for norm in norms} | {name: with_model(name) for name in models}
 
 

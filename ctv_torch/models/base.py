@@ -31,6 +31,7 @@ class Model(nn.Module, ABC):
     architecture: ClassVar[str]
     #: The least noise level that the model computes with, relative to the image's largest deviation from its mean.
     _least_noise = 1e-6
+    _needs_kernel: ClassVar[bool] = False
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()
@@ -53,12 +54,20 @@ class Model(nn.Module, ABC):
     def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
         """Restore whole images with these noise `levels` `(B, 1, 1, 1)`, or one tile of a `scene`."""
 
-    def _run(self, x: Tensor, kernel: Tensor | None, sigma: Sigma, max_memory: Memory, name: str) -> Tensor:
+    def _task(self, kernel: Tensor | None = None, *, turn: int | None = None) -> Inference:
+        """A call of this model. One that averages several passes runs only that of a `turn`."""
+        return Inference(self, kernel)
+
+    def _levels(self, sigma: Weight, image: Tensor) -> Tensor:
+        """The noise levels, with four axes. A tensor's negative values count as zero, as in the layers."""
+        return per_sample("sigma", sigma, image).clamp_min(0)
+
+    def _run(self, task: Inference, x: Tensor, sigma: Sigma, max_memory: Memory, name: str) -> Tensor:
         if check_batch(name, x, 2).is_complex():
             raise TypeError(f"{name} must be real, not {x.dtype}. Restore its real and imaginary parts separately.")
         if not len(x):
             return x + 0 * sum(parameter.sum() for parameter in self.parameters())
-        levels, task = None if sigma is None else _levels(sigma, x), Inference(self, kernel)
+        levels = None if sigma is None else self._levels(sigma, x)
         if torch.compiler.is_compiling() or needs_plain_operations():
             return task(x.to(computing_dtype(x.dtype)), levels).to(x.dtype)
         return Tiler(task, ImageView(x, 1, 2), levels, max_memory).run()
@@ -83,7 +92,7 @@ class Model(nn.Module, ABC):
         roughness = None
         if scene:
             roughness = ((scene.roughness.mean() if colored else scene.roughness) / unit.flatten() ** 2).to(scaled)
-        change = (noise if isinstance(self, Denoiser) else unit) * (restore(scaled, roughness, grey) - scaled)
+        change = (unit if self._needs_kernel else noise) * (restore(scaled, roughness, grey) - scaled)
         result = rgb + torch.where(grey, change.mean(1, keepdim=True), change)
         return result if colored else result[:, 0].reshape(x.shape)
 
@@ -97,7 +106,7 @@ class Denoiser(Model, ABC):
         `sigma` is the noise's standard deviation in the units of `x`: a number, `(B,)`, or None to estimate it.
         Zero returns the input. `max_memory` is that of `ctv.denoise`.
         """
-        return self._run(x, None, sigma, max_memory, "x")
+        return self._run(self._task(), x, sigma, max_memory, "x")
 
     def _restore(self, x: Tensor, levels: Tensor, kernel: Tensor | None, scene: Scene | None) -> Tensor:
         result = self._in_noise_units(lambda image, roughness, _: self._denoise(image, roughness), x, levels, scene)
@@ -121,9 +130,9 @@ def log_contrast(image: Tensor, roughness: Tensor | None) -> Tensor:
     return (root((gradient(image).square().flatten(1).mean(1) if roughness is None else roughness) / 2) + 0.1).log()
 
 
-def _levels(sigma: Weight, image: Tensor) -> Tensor:
-    """The noise levels as `(B or 1, 1, 1, 1)`. A tensor's negative values count as zero, as in the layers."""
-    levels = weight_tensor(sigma, image.new_zeros((), dtype=computing_dtype(image.dtype)), "sigma")
-    if not (broadcasts(levels.shape, (len(image),)) or broadcasts(levels.shape, (len(image), 1, 1, 1))):
-        raise ValueError(f"sigma has shape {tuple(levels.shape)}. Pass a number, or one per sample {(len(image),)}.")
-    return levels.clamp_min(0).reshape(levels.numel(), 1, 1, 1)
+def per_sample(name: str, values: Weight, image: Tensor) -> Tensor:
+    """A number, or one for each sample of `image`, as `(B or 1, 1, 1, 1)`."""
+    tensor = weight_tensor(values, image.new_zeros((), dtype=computing_dtype(image.dtype)), name)
+    if not (broadcasts(tensor.shape, (len(image),)) or broadcasts(tensor.shape, (len(image), 1, 1, 1))):
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}. Pass a number, or one per sample {(len(image),)}.")
+    return tensor.reshape(tensor.numel(), 1, 1, 1)

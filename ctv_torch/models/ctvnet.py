@@ -7,8 +7,7 @@ The filters are 6×6 with stride two. So the image is folded to half its size an
 done there, at a quarter of the cost.
 """
 
-import itertools
-import math
+import warnings
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +15,11 @@ from torch.nn import functional
 
 from ctv_torch.inputs.checks import check_count
 from ctv_torch.models.base import Denoiser, norm_name
+from ctv_torch.models.filters import MARGIN, first_filters, folded, taps
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.base import Operator
-from ctv_torch.operators.color import OPPONENT
 
-_SIDE, _MARGIN = 6, 2
-#: Parameters start near unit size, which suits the optimiser. These bring them to the sizes of a stable iteration.
-_FILTER_GAIN, _FIRST_LOG_RADIUS = 0.28, -1.5
+_FIRST_LOG_RADIUS = -1.5
 
 
 class CTVNet(Denoiser):
@@ -34,7 +31,8 @@ class CTVNet(Denoiser):
         filters: The filters in a bank.
         width: The channels of the networks, whose state passes from stage to stage.
         group: How many filters share a radius. They are the channels of `norm`.
-        norm: How a group is coupled: a name from `ctv.NORMS`, or an alias, without `_dpc`.
+        norm: How a group is coupled: "l111", "l211" or "linf11". A filter has one response at each place, so any other
+            name without `_dpc` acts as one of these, and all act alike on groups of one. A warning says so.
     """
 
     architecture = "ctvnet"
@@ -46,7 +44,8 @@ class CTVNet(Denoiser):
         super().__init__(**{name: check_count(name, n, minimum=1) for name, n in counts.items()}, norm=norm_name(norm))
         if filters % group or banks > stages or not get_norm(norm)._local:
             raise ValueError("group must divide filters, banks can't exceed stages, and norm can't be a '_dpc' one.")
-        first = _first_filters(filters)
+        _warn_if_idle(self.settings["norm"], group)
+        first = first_filters(filters)
         self.banks = nn.ParameterList([first.clone() for _ in range(banks)])
         self.stages = nn.ModuleList([_Stage(filters, width, group, dilation=1 + k % 3) for k in range(stages)])
 
@@ -60,9 +59,9 @@ class CTVNet(Denoiser):
 
     def _denoise(self, image: Tensor, roughness: Tensor | None) -> Tensor:
         height, width = image.shape[2:]
-        padding = (_MARGIN, _MARGIN + width % 2, _MARGIN, _MARGIN + height % 2)
-        padded = functional.pad(image, padding, "reflect" if min(height, width) > _MARGIN + 1 else "replicate")
-        data = functional.pixel_unshuffle(padded, 2).contiguous(memory_format=torch.channels_last)
+        padding = (MARGIN, MARGIN + width % 2, MARGIN, MARGIN + height % 2)
+        padded = functional.pad(image, padding, "reflect" if min(height, width) > MARGIN + 1 else "replicate")
+        data = folded(padded)
         norm, banks = get_norm(self.settings["norm"]), [FilterBank(filters) for filters in self.banks]
         image = ahead = data
         dual = context = data.new_zeros(())
@@ -79,15 +78,14 @@ class CTVNet(Denoiser):
             dual = norm.project_dual(groups, radii).movedim(3, 1).flatten(1, 3)
             previous, image = image, data - bank.adjoint(dual)
             ahead = image + stage.extrapolation * (image - previous)
-        return functional.pixel_shuffle(ahead, 2)[..., _MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width]
+        return functional.pixel_shuffle(ahead, 2)[..., MARGIN : MARGIN + height, MARGIN : MARGIN + width]
 
 
 class FilterBank(Operator):
     """Filters `(F, 3, 6, 6)`, less their means, on a folded image: `(B, 12, h, w) -> (B, F, h − 2, w − 2)`."""
 
     def __init__(self, filters: Tensor) -> None:
-        folded = functional.pixel_unshuffle(_FILTER_GAIN * (filters - filters.mean((2, 3), keepdim=True)), 2)
-        self._filters = folded.contiguous(memory_format=torch.channels_last)
+        self._filters = taps(filters)
 
     def __call__(self, x: Tensor) -> Tensor:
         return functional.conv2d(x, self._filters)
@@ -124,13 +122,11 @@ class _Stage(nn.Module):
         return context, torch.addcmul(log_radii + self.write(context), self.own_share, own)
 
 
-def _first_filters(count: int) -> Tensor:
-    """Cosine patterns times opponent colours, the smoothest first and grey before colour, slightly perturbed."""
-    places = torch.arange(_SIDE)
-    waves = functional.normalize((math.pi * (places + 0.5) * places[:, None] / _SIDE).cos())
-    colors = functional.normalize(torch.tensor(OPPONENT))
-    kinds = [kind for kind in itertools.product(range(3), range(_SIDE), range(_SIDE)) if any(kind[1:])]
-    kinds.sort(key=lambda kind: (kind[1] ** 2 + kind[2] ** 2) * (5 if kind[0] else 1))
-    color, down, across = map(list, zip(*itertools.islice(itertools.cycle(kinds), count), strict=True))
-    patterns = colors[color][:, :, None, None] * waves[down][:, None, :, None] * waves[across][:, None, None, :]
-    return patterns + 0.01 * torch.randn(patterns.shape)
+def _warn_if_idle(norm: str, group: int) -> None:
+    """A group is a matrix with one column, on which every norm is the ℓ1, ℓ2 or ℓ∞ norm."""
+    ones = torch.ones(1, 4, 1, 1, device="cpu")
+    acts_as = "l111" if group == 1 else {4: "l111", 2: "l211", 1: "linf11"}[round(float(get_norm(norm)(ones)))]
+    if norm != acts_as:
+        cause = "group=1 leaves it nothing to couple" if group == 1 else "a filter has one response at each place"
+        advice = "Pass a larger group" if group == 1 else "Only 'l111', 'l211' and 'linf11' differ"
+        warnings.warn(f"norm={norm!r} acts as {acts_as!r} in CTVNet, because {cause}. {advice}.", stacklevel=3)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ctv_torch.inputs.checks import check_count
-from ctv_torch.inputs.modes import needs_plain_operations
+from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.models.dual_step import DualState, DualStep, Pointwise
 from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, folded, halved, mirrored
 from ctv_torch.models.noise_aware import NoiseAwareDenoiser
@@ -73,7 +73,7 @@ class CTVNet2(NoiseAwareDenoiser):
         return 48
 
     @property
-    def _alignment(self) -> int:
+    def _period(self) -> int:
         return 2 * self.settings["window"]
 
     @property
@@ -129,9 +129,10 @@ def _ascend(
     """The new state of one scale, and `Kᵀ dual`."""
     assert isinstance(step, DualStep)
     assert isinstance(bank, FilterPair)
-    gains = bank.gains(traits)
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or needs_plain_operations():
-        state = step(bank(image) * gains * scale, state, offset)
+    gains, response = bank.gains(traits), bank(image)
+    if torch.compiler.is_compiling() or wants_gradients(response, gains, scale, *state, *step.parameters()):
+        state = step(response * gains * scale, state, offset)
     else:
-        state = step.in_place(bank(image).to(scale.dtype).mul_(gains).mul_(scale), state, offset)
+        state = step.in_place(response.to(scale.dtype).mul_(gains).mul_(scale), state, offset)
+    del response  # The adjoint needs its room.
     return state, bank.adjoint(state.dual / gains)

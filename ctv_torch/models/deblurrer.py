@@ -26,6 +26,7 @@ class UnrolledDeblurrer(Model):
 
     architecture = "deblurrer"
     _least_noise = 1e-3
+    _needs_kernel = True
 
     def __init__(self, *, norm: str = "s1", iterations: int = 20) -> None:
         layer = CTVReconstructor(
@@ -45,7 +46,7 @@ class UnrolledDeblurrer(Model):
         """
         given = Blur(kernel)
         given._check(check_batch("y", y, 2), y.shape[2:])
-        return self._run(y, given.kernel, sigma, max_memory, "y")
+        return self._run(self._task(given.kernel), y, sigma, max_memory, "y")
 
     @property
     def _reach(self) -> int:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from ctv_torch.models.tuned import TunedCTV
 from ctv_torch.models.weight_map import WeightMapCTV
 
 #: The names of the trained models that come with the package. A name always means the same weights.
-PRETRAINED = ("ctvnet",)
+PRETRAINED = ("ctvnet", "ctvnet2")
 ARCHITECTURES: dict[str, type[Model]] = {
     kind.architecture: kind for kind in (CTVNet, CTVNet2, TunedCTV, WeightMapCTV, UnrolledDeblurrer)
 }
@@ -81,7 +82,9 @@ def load(name: str | os.PathLike[str]) -> Any:
 def _restore(architecture: str, settings: dict[str, Any], tensors: dict[str, torch.Tensor]) -> Model:
     if any(isinstance(value, int) and value > _LARGEST_SETTING for value in dict(settings).values()):
         raise ValueError(f"its settings are {settings}")
-    with torch.device("meta"):  # That takes no memory and draws no random numbers.
+    # The meta device takes no memory and draws no random numbers. Advice on the settings comes too late here.
+    with torch.device("meta"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "norm=")
         model = build(architecture, settings)
     model.load_state_dict(tensors, assign=True)
     return model.eval()

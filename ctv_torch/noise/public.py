@@ -11,7 +11,7 @@ from ctv_torch.inputs.images import ImageView
 from ctv_torch.noise.model import Noise
 
 #: The rules know no stronger correlation.
-_MOST_CORRELATION = 0.9
+MOST_CORRELATION = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def known_noise(noise: Any, outline: Tensor) -> Noise:
         raise ValueError("noise has a gain, but a complex image has no brightness for the variance to grow with.")
     parts = 1 + outline.is_complex()
     gain, floor = (np.tile(np.broadcast_to(field, (samples, channels)), parts) for field in (gain, floor))
-    return Noise(gain, floor, np.broadcast_to(correlation, samples).clip(0, _MOST_CORRELATION))
+    return Noise(gain, floor, np.broadcast_to(correlation, samples).clip(0, MOST_CORRELATION))
 
 
 def model_of(noise: Noise, view: ImageView) -> NoiseModel:

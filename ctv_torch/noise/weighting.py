@@ -99,6 +99,10 @@ class Weighting(NamedTuple):
         """The factor on the weight of one sample, `(1, 1, *space)`."""
         if not self.growth.any():
             return image.new_ones(1, 1, *image.shape[2:])
+        return self.relative_variance(image, missing).log_().mean(1, keepdim=True).mul_(_MAP_EXPONENT).exp_()
+
+    def relative_variance(self, image: Tensor, missing: Tensor | None = None) -> Tensor:
+        """Each value's variance over that at the typical brightness, for the one sample `(1, C, *space)`."""
         low, typical, high = (_column(self.brightness[..., n], image) for n in range(3))
         change = image.detach().clamp(low, high) - typical
         if missing is None:
@@ -106,8 +110,7 @@ class Weighting(NamedTuple):
         else:
             known = box_mean((~missing).to(change), int(self.radius[0]), self.axes)
             change = box_mean(change.masked_fill(missing, 0), int(self.radius[0]), self.axes) / known.clamp_min(1e-6)
-        relative = change.mul_(_column(self.growth, image)).add_(1).clamp_min_(LEAST_VARIANCE)
-        return relative.log_().mean(1, keepdim=True).mul_(_MAP_EXPONENT).exp_()
+        return change.mul_(_column(self.growth, image)).add_(1).clamp_min_(LEAST_VARIANCE)
 
 
 def _column(values: np.ndarray, like: Tensor) -> Tensor:

@@ -1,11 +1,12 @@
 """Deblurring."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing, extremes
@@ -25,6 +26,8 @@ from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.colors import in_color_space
 from ctv_torch.restore.gaps import Missing
 from ctv_torch.restore.kernels import blur_for
+from ctv_torch.restore.priors import deblurring_task
+from ctv_torch.restore.trained import model_for, refuse_with_model
 from ctv_torch.restore.variational import Variational
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
@@ -58,6 +61,7 @@ def deblur(
     max_memory: Memory = None,
     noise: NoiseModel | Weight | None = None,
     missing: Missing = None,
+    model: str | os.PathLike[str] | nn.Module | None = None,
 ) -> ImageT:
     """Undo a convolution with `kernel`. The result has the type, shape and dtype of `image`.
 
@@ -68,9 +72,16 @@ def deblur(
             "periodic" wraps around, and "reflect" mirrors as `scipy.ndimage` does.
         missing: Gaps, as in `denoise`. The scene goes on beneath them and is blurred into their neighbours, so it is
             estimated there too, as it is outside the frame. They come back unchanged.
+        model: A trained denoiser, as in `denoise`, which becomes the prior by plug and play. Or a trained deblurrer.
 
     The other arguments are those of `denoise`.
     """
+    if model is not None:
+        refuse_with_model(deblur, locals())
+        view = ImageView(image, channel_axis, spatial_dims)
+        trained = model_for(model, view.outline, view.differentiable, may_deblur=True)
+        task = deblurring_task(trained, blur_for(view, kernel, boundary), data_range)
+        return task.restore(view, noise, missing, bounds, max_memory)
     formulation = Formulation(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
     )

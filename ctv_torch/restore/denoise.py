@@ -1,8 +1,9 @@
 """Denoising."""
 
+import os
 from collections.abc import Sequence
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.fidelities.hilbert import Hilbert
@@ -21,6 +22,7 @@ from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.chromaticity import denoise_cb
 from ctv_torch.restore.colors import in_color_space
 from ctv_torch.restore.gaps import Missing, across_no_gap
+from ctv_torch.restore.trained import model_for, refuse_with_model
 from ctv_torch.restore.variational import Variational
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
@@ -52,6 +54,7 @@ def denoise(
     max_memory: Memory = None,
     noise: NoiseModel | Weight | None = None,
     missing: Missing = None,
+    model: str | os.PathLike[str] | nn.Module | None = None,
 ) -> ImageT:
     """Return the minimiser of `fidelity(u, image) + weight · norm(operator(u))`, of the same kind as `image`.
 
@@ -91,7 +94,14 @@ def denoise(
             as a number or `(B,)`. By default, that of `fit_noise`.
         missing: Gaps, which take no part in either term and come back unchanged: "nan", or booleans that are True
             there, shaped like the space or laid out like the image.
+        model: A trained denoiser in place of the weight and the norm: a name such as "ctvnet2", a model file, or a
+            model of `ctv.models`. It takes `noise`, `missing`, `bounds`, `channel_axis` and `max_memory`.
     """
+    if model is not None:
+        refuse_with_model(denoise, locals())
+        view = ImageView(image, channel_axis, spatial_dims)
+        task = model_for(model, view.outline, view.differentiable)._task()
+        return task.restore(view, noise, missing, bounds, max_memory)
     formulation = Formulation(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
     )

@@ -1,11 +1,12 @@
 """Inpainting."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing
@@ -13,6 +14,7 @@ from ctv_torch.inputs.images import ImageT, UserImage
 from ctv_torch.inputs.layouts import ChannelAxis
 from ctv_torch.inputs.modes import runs_eagerly
 from ctv_torch.inputs.weights import Weight
+from ctv_torch.noise.public import NoiseModel
 from ctv_torch.norms.base import Norm
 from ctv_torch.operators.base import Operator
 from ctv_torch.operators.mask import Mask, boolean_mask
@@ -21,6 +23,8 @@ from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
 from ctv_torch.restore.colors import in_color_space
+from ctv_torch.restore.priors import inpainted
+from ctv_torch.restore.trained import model_for, refuse_with_model
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import image_scale, minimiser
 from ctv_torch.solvers.plan import MAX_ITER, Options
@@ -49,6 +53,8 @@ def inpaint(
     max_iter: int = MAX_ITER,
     backward: str = "implicit",
     backend: str = "auto",
+    model: str | os.PathLike[str] | nn.Module | None = None,
+    noise: NoiseModel | Weight | None = None,
 ) -> ImageT:
     """Fill in the values where `missing`. The result has the type, shape and dtype of `image`.
 
@@ -56,9 +62,18 @@ def inpaint(
         missing: True, 1 or 255 where there is no data: `(H, W)`, or laid out like the image with one channel or all.
             The image's values there have no effect, even if they are NaN.
         weight: Zero keeps the known values exactly. A larger weight denoises them too.
+        model: A trained denoiser, as in `denoise`, which becomes the prior by plug and play.
+        noise: With a `model`, the noise to remove from the known values too, as in `denoise`. None keeps them exactly.
 
     The other arguments are those of `denoise`.
     """
+    if model is not None:
+        refuse_with_model(inpaint, locals())
+        given = UserImage(image, channel_axis, spatial_dims)
+        trained, mask = model_for(model, given.outline, given.differentiable), Mask(given.mask(boolean_mask(missing)))
+        return given.restore(inpainted(trained, given.batch, mask, noise, bounds, data_range))
+    if noise is not None:
+        raise ValueError("noise is for a model. Pass model too, or a weight to denoise the known values.")
     formulation = Formulation(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
     )

@@ -1,11 +1,12 @@
 """Any linear inverse problem."""
 
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctv_torch.fidelities.base import Fidelity
 from ctv_torch.inputs.checks import Bounds, Spacing, check_float_tensor
@@ -17,6 +18,8 @@ from ctv_torch.operators.foreign import ForwardModel
 from ctv_torch.problem.formulation import Formulation
 from ctv_torch.problem.terms import Term
 from ctv_torch.regularizers.base import Regularizer
+from ctv_torch.restore.priors import reconstructed
+from ctv_torch.restore.trained import model_for, refuse_with_model
 from ctv_torch.solvers.assemble import assemble
 from ctv_torch.solvers.driver import minimiser
 from ctv_torch.solvers.plan import MAX_ITER, Options
@@ -26,7 +29,7 @@ from ctv_torch.solvers.plan import MAX_ITER, Options
 def reconstruct(
     data: Tensor | np.ndarray,
     forward: ForwardModel,
-    weight: Weight,
+    weight: Weight | None = None,
     *,
     shape: Sequence[int],
     dtype: torch.dtype | None = None,
@@ -46,6 +49,8 @@ def reconstruct(
     max_iter: int = MAX_ITER,
     backward: str = "implicit",
     backend: str = "auto",
+    model: str | os.PathLike[str] | nn.Module | None = None,
+    noise: Weight | None = None,
 ) -> Any:
     """Return the image of `shape` that minimises `fidelity(forward(u), data) + weight · norm(operator(u))`.
 
@@ -57,9 +62,17 @@ def reconstruct(
         weight: A number, one value per sample `(B,)`, or a map of shape `space` or `(B, 1, *space)`.
         shape: The image's shape, `(B, C, *space)`.
         dtype: The image's dtype, by default the data's. Pass a real one for a real image of complex data.
+        model: A trained denoiser, as in `denoise`, which becomes the prior by plug and play. It needs no weight.
+        noise: With a `model`, the standard deviation of the data's noise, as a number or `(B,)`. None estimates it.
 
     The other arguments are those of `denoise`. `color_space` can't be "lab" or "cb", in which `forward` isn't linear.
     """
+    if model is not None:
+        refuse_with_model(reconstruct, locals())
+    elif weight is None:
+        raise TypeError("reconstruct needs a weight, or a model.")
+    elif noise is not None:
+        raise ValueError("noise is for a model. Pass either weight, or model and noise.")
     formulation = Formulation(
         norm, fidelity, operator, color_space, bounds, spatial_dims, spacing, beta, regularizer, terms
     ).linear()
@@ -68,7 +81,10 @@ def reconstruct(
     if not measured.numel():
         raise ValueError(f"data is empty: it has shape {tuple(measured.shape)}.")
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
-        image = minimiser(assemble(measured, weight, formulation, forward, shape, dtype), options).to(
-            dtype or measured.dtype
-        )
+        if weight is None:
+            trained = model_for(model, measured, isinstance(data, Tensor))
+            image = reconstructed(trained, measured, forward, shape, dtype, noise, bounds, data_range)
+        else:
+            image = minimiser(assemble(measured, weight, formulation, forward, shape, dtype), options)
+        image = image.to(dtype or measured.dtype)
     return image if isinstance(data, Tensor) else image.numpy()

@@ -11,8 +11,6 @@ from ctv_torch.parts import Selection
 
 Region = tuple[slice, ...]
 
-#: Tiles start at multiples of this, so that a strided filter meets each of them as it meets the whole image.
-_ALIGNMENT = 8
 _LEAST_CORE = 16
 _SURVEY_VALUES = 1 << 20
 
@@ -33,13 +31,15 @@ class NoRoom(Exception):
     """No tiling fits. Its argument is the number of pixels that the smallest useful tile has."""
 
 
-def plan(space: Sequence[int], wanted: Region, overlap: Sequence[int], most_pixels: float) -> list[Tile]:
+def plan(
+    space: Sequence[int], wanted: Region, overlap: Sequence[int], most_pixels: float, alignment: int = 8
+) -> list[Tile]:
     """Few tiles of at most `most_pixels`, whose cores cover the region `wanted` of an image of shape `space`."""
-    overlap = [_aligned(margin) for margin in overlap]
+    overlap = [_aligned(margin, alignment) for margin in overlap]
     extents, counts = [part.stop - part.start for part in wanted], [1] * len(space)
 
     def core(axis: int, count: int) -> int:
-        return _aligned(extents[axis] / count)
+        return _aligned(extents[axis] / count, alignment)
 
     def side(axis: int, count: int) -> int:
         """Of two tiles that span the image, each has only one cut."""
@@ -95,5 +95,5 @@ def selection(samples: slice, region: Region = ()) -> Selection:
     return select
 
 
-def _aligned(size: float) -> int:
-    return _ALIGNMENT * math.ceil(size / _ALIGNMENT)
+def _aligned(size: float, alignment: int) -> int:
+    return alignment * math.ceil(size / alignment)

@@ -50,6 +50,11 @@ class Task(ABC):
     def tensors(self) -> tuple[Tensor, ...]:
         """The task's own tensors, which gradients may have to reach."""
 
+    @property
+    def alignment(self) -> int:
+        """Tiles start at multiples of this, so that a strided filter meets each of them as it meets the whole image."""
+        return 8
+
     def restricted(self, select: Selection) -> "Task":
         """The task for some samples or a tile, if it holds tensors that have the batch's axes."""
         return self

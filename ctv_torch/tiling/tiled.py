@@ -113,11 +113,11 @@ class Tiler:
         outline, overlap = self._view.outline, self._task.overlap(weight, survey.scale)
         pixel_bytes = outline.shape[1] * self._task.value_bytes(outline, weight, survey)
         try:
-            return plan(self._space, wanted, overlap, self._budget / pixel_bytes)
+            return plan(self._space, wanted, overlap, self._budget / pixel_bytes, self._task.alignment)
         except NoRoom as error:
             if self._binding:
                 raise BudgetError(f"tiles must overlap by {max(overlap)} pixels", error.args[0] * pixel_bytes) from None
-            return plan(self._space, wanted, overlap, math.inf)
+            return plan(self._space, wanted, overlap, math.inf, self._task.alignment)
 
 
 def _empty_like(pixels: Any) -> Any:

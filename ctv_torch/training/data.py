@@ -17,7 +17,8 @@ from ctv_torch.inputs.checks import check_count, check_number
 from ctv_torch.io.formats import JPEG, PNG, format_of
 from ctv_torch.training.checkpoints import STOP_SIGNALS
 from ctv_torch.training.folders import Example, examples_in, photographs, skip
-from ctv_torch.training.patches import Centres, Degradation, Patches
+from ctv_torch.training.patches import Centres, Degradation, Degrade, Patches
+from ctv_torch.training.self_supervised import noisy_examples, with_probe
 
 _VALIDATION_SIZE = 256
 
@@ -37,6 +38,13 @@ class ImageDataModule(LightningDataModule):
         batch_size: The patches of one step, in each process.
         validation_share: The share of the images that is kept for validation. It is at least one image.
         workers: The processes that prepare batches, besides the one that trains.
+        photon_share: The share of the patches whose noise grows with the signal. With this or the next, batches also
+            have a `noise_map` `(B, 3, H, W)` and a `correlation` `(B,)`.
+        camera_share: The share whose noise is correlated by demosaicking and compression. Its level is 0.3 of `noise`.
+        jpeg_share: The share of the clean patches that are first stored as a good JPEG, as most photographs are.
+        candidates: Each patch is the most detailed of this many random ones.
+        self_supervised: Whether `folder` holds noisy images, and there are no clean ones. Their noise is fitted, and
+            batches have its `noise_map` and a `probe` of fresh noise in place of `clean`.
     """
 
     def __init__(
@@ -55,6 +63,7 @@ class ImageDataModule(LightningDataModule):
         camera_share: float = 0.0,
         jpeg_share: float = 0.0,
         candidates: int = 1,
+        self_supervised: bool = False,
     ) -> None:
         super().__init__()
         if check_number("noise", noise[0]) > check_number("noise", noise[1]):
@@ -64,10 +73,23 @@ class ImageDataModule(LightningDataModule):
         for name, share in (*shares.items(), ("validation_share", validation_share)):
             if check_number(name, share) > 1:
                 raise ValueError(f"{name} must be between 0 and 1, not {share}.")
+        if photon_share + camera_share > 1:
+            raise ValueError("photon_share and camera_share must add up to at most 1.")
+        if self_supervised and folder is None:
+            raise ValueError("self_supervised needs folder, with the noisy images. Pass --data.folder.")
+        if self_supervised and (noisy_folder is not None or kernel_size or any(shares.values())):
+            raise ValueError(
+                f"self_supervised takes the images as they are. Leave out "
+                f"noisy_folder, kernel_size, {', '.join(shares)}."
+            )
+        if kernel_size and (photon_share or camera_share):
+            raise ValueError("A deblurrer knows only white noise, so photon_share and camera_share need kernel_size=0.")
         if noisy_folder is not None and (folder is None or kernel_size):
             raise ValueError("noisy_folder needs folder, with the clean images, and kernel_size=0.")
         self.folder, self.noisy_folder = (None if x is None else Path(x).expanduser() for x in (folder, noisy_folder))
         self._degrade = Degradation((noise[0], noise[1]), check_count("kernel_size", kernel_size), **shares)
+        self.self_supervised = bool(self_supervised)
+        self._prepare: Degrade = with_probe if self_supervised else self._degrade
         self.candidates = check_count("candidates", candidates, minimum=1)
         self.patch_size = check_count("patch_size", patch_size, minimum=max(2 * kernel_size, 12))
         self.batch_size, self.workers = check_count("batch_size", batch_size, 1), check_count("workers", workers)
@@ -80,7 +102,10 @@ class ImageDataModule(LightningDataModule):
         """Read the folders, once. Files that can't be used are named in warnings."""
         if self._training:
             return
-        examples = examples_in(self.folder, self.noisy_folder, self.patch_size) if self.folder else photographs()
+        if self.folder and self.self_supervised:
+            examples = noisy_examples(self.folder, self.patch_size)
+        else:
+            examples = examples_in(self.folder, self.noisy_folder, self.patch_size) if self.folder else photographs()
         if not self.folder and self.patch_size > 300:
             raise ValueError(f"patch_size={self.patch_size} is too large for the sample photographs. Give a folder.")
         self._examples = examples
@@ -89,18 +114,19 @@ class ImageDataModule(LightningDataModule):
     def _split(self, examples: list[Example]) -> None:
         count = max(round(self.validation_share * len(examples)), 1)
         self._validation = [examples[k * len(examples) // count] for k in range(count)]
-        held_out = {example.name for example in self._validation}
+        # Noisy images need none held out, as they are themselves what the model is wanted for.
+        held_out = set() if self.self_supervised else {example.name for example in self._validation}
         self._training = [example for example in examples if example.name not in held_out] or examples
 
     def train_dataloader(self) -> DataLoader:
         """Batches for the trainer's steps from its current one on."""
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
-        patches: Any = Patches(self._training, self._degrade, self.patch_size, self.batch_size, seed, self.candidates)
+        patches: Any = Patches(self._training, self._prepare, self.patch_size, self.batch_size, seed, self.candidates)
         return _Resumable(patches, None, sampler=_Numbers(self.trainer), num_workers=self.workers, worker_init_fn=_deaf)
 
     def val_dataloader(self) -> DataLoader:
         """The middle of each validation image, with fixed noise."""
-        centres: Any = Centres(self._validation, self._degrade, max(_VALIDATION_SIZE, self.patch_size))
+        centres: Any = Centres(self._validation, self._prepare, max(_VALIDATION_SIZE, self.patch_size))
         return DataLoader(centres, None)
 
     def _keep_to(self, identity: dict[str, Any]) -> None:
@@ -116,7 +142,10 @@ class ImageDataModule(LightningDataModule):
         """What must be the same for a run to be resumed. The folder may move."""
         names = "\0".join(f"{example.name} {example.sigma is None}" for example in self._training + self._validation)
         images = hashlib.sha256(os.fsencode(names)).hexdigest()
-        return {"images": images, "noise": list(self._degrade.noise), "kernel_size": self.kernel_size}
+        identity = {"images": images, "noise": list(self._degrade.noise), "kernel_size": self.kernel_size}
+        # Older checkpoints lack these, which is the same as their being zero.
+        shares = {name: getattr(self._degrade, name) for name in ("photon_share", "camera_share", "jpeg_share")}
+        return identity | {name: value or None for name, value in shares.items()}
 
 
 class _Numbers:

@@ -46,7 +46,7 @@ def photographs() -> list[Example]:
 
 def examples_in(folder: Path, noisy_folder: Path | None, patch_size: int) -> list[Example]:
     """Every usable image in a folder and those inside it. Each of the others is named in a warning."""
-    groups = [(file,) for file in _files(folder)] if noisy_folder is None else _pairs(folder, noisy_folder)
+    groups = [(file,) for file in files_in(folder)] if noisy_folder is None else _pairs(folder, noisy_folder)
     examples, budget = [], _MEMORY_BYTES
     for paths in groups:
         try:
@@ -68,7 +68,7 @@ def examples_in(folder: Path, noisy_folder: Path | None, patch_size: int) -> lis
     return examples
 
 
-def _files(folder: Path) -> list[Path]:
+def files_in(folder: Path) -> list[Path]:
     if not os.path.isdir(folder):
         raise ValueError(f"{folder}: there is no such folder.")
     files = sorted(_walk(folder))
@@ -87,7 +87,7 @@ def _pairs(*folders: Path) -> list[tuple[Path, ...]]:
     """Files pair up by their names without the suffix."""
     named: list[dict[Path, Path]] = [{}, {}]
     for folder, files in zip(folders, named, strict=True):
-        for file in _files(folder):
+        for file in files_in(folder):
             if file.suffix.lower() not in (*Image.registered_extensions(), *BY_SUFFIX):
                 skip(f"{file}: not an image")
             elif (other := files.setdefault(file.relative_to(folder).with_suffix(""), file)) != file:

@@ -1,7 +1,7 @@
 """Batches of degraded patches. Each is a function of its number alone, so a resumed run sees what it would have."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,8 @@ from ctv_torch.training.folders import Example
 from ctv_torch.training.simulation import Noisy, as_photograph, with_camera_noise, with_photon_noise
 
 Batch = dict[str, Tensor]
+#: Makes one sample of a batch from the patches of an example's images, and its `sigma`.
+Degrade = Callable[[Tensor, float | None], Batch]
 #: A camera's noise is this share of the white noise's level, since it is much more visible.
 _CAMERA_LEVEL = 0.3
 
@@ -74,7 +76,7 @@ class Patches:
     """Random crops of random examples, flipped and transposed at random."""
 
     examples: Sequence[Example]
-    degrade: Degradation
+    degrade: Degrade
     size: int
     batch_size: int
     seed: int
@@ -103,7 +105,7 @@ class Centres:
     """The middle of each example as a batch of one, degraded in the same way in every run."""
 
     examples: Sequence[Example]
-    degrade: Degradation
+    degrade: Degrade
     size: int
 
     def __len__(self) -> int:

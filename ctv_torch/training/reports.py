@@ -21,7 +21,7 @@ class StepBar(RichProgressBar):
 
 
 class Pictures(Callback):
-    """Writes the first validation image side by side: degraded, restored and clean."""
+    """Writes the first validation image side by side: degraded, restored and, if there is one, clean."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -36,7 +36,8 @@ class Pictures(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if batch_idx == 0 and trainer.is_global_zero and not trainer.sanity_checking:
-            row = torch.cat([batch["degraded"], outputs, batch["clean"]], 3)[0].permute(1, 2, 0).float()
+            row = torch.cat([batch["degraded"], outputs, *([batch["clean"]] if "clean" in batch else [])], 3)
+            row = row[0].permute(1, 2, 0).float()
             pixels = (255 * row.nan_to_num().clamp(0, 1)).round().byte().contiguous().cpu().numpy()
             self._folder.mkdir(parents=True, exist_ok=True)
             write(self._folder / f"step-{trainer.global_step:07}.png", pixels)

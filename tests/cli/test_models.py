@@ -28,7 +28,7 @@ def rows(capfd):
 
 @pytest.mark.parametrize(
     ("command", "model", "kernels"),
-    [("denoise", "ctvnet", []), ("deblur --kernel k.npy", "deblurrer", [torch.eye(3)])],
+    [("denoise", "ctvnet", []), ("denoise", "ctvnet2", []), ("deblur --kernel k.npy", "deblurrer", [torch.eye(3)])],
 )
 def test_a_command_applies_the_model(command, model, kernels):
     np.save("k.npy", np.eye(3))
@@ -36,6 +36,22 @@ def test_a_command_applies_the_model(command, model, kernels):
     expected = ctv.models.load(model)(torch.from_numpy(PIXELS).permute(2, 0, 1)[None] / 255, *kernels, 0.1).detach()
     with Image.open("b.png") as result:
         np.testing.assert_allclose(result, 255 * expected[0].permute(1, 2, 0).clamp(0, 1), atol=0.51)
+
+
+@pytest.mark.parametrize("noise", [None, 0.05])
+@pytest.mark.parametrize("command", ["denoise", "deblur --kernel k.npy --boundary reflect", "inpaint --mask m.png"])
+def test_a_command_gives_what_the_function_does_with_a_denoiser(command, noise):
+    ctv.models.save(ctv.models.CTVNet2(cycles=1, banks=1, filters=24, width=4), "small")
+    noisy, mask = np.random.default_rng(0).poisson(PIXELS / 8).astype("f4") / 32, np.eye(48, 56, dtype=bool)
+    np.save("k.npy", np.eye(3))
+    np.save("a.npy", noisy)
+    Image.fromarray(mask).save("m.png")
+    assert main(f"{command} a.npy -o b.npy --model small {f'--noise {noise}' if noise else ''}".split()) == 0
+    name = command.split()[0]
+    more = {"deblur": {"kernel": np.eye(3), "boundary": "reflect"}, "inpaint": {"missing": mask}}.get(name, {})
+    np.testing.assert_allclose(
+        np.load("b.npy"), getattr(ctv, name)(noisy, model="small", noise=noise, **more), atol=1e-3
+    )
 
 
 def test_evaluate_prints_the_scores_that_a_user_would_compute(capfd):
@@ -48,8 +64,10 @@ def test_evaluate_prints_the_scores_that_a_user_would_compute(capfd):
 
 def test_evaluate_scores_deblurring_and_goes_on_after_a_bad_file(capfd):
     Path("clean/0.png").write_text("no")
-    assert main(["evaluate", "clean", "--norm", "s1", "--model", "deblurrer", "--gaussian=1", "--noise=1"]) == 1
-    assert [float(row[3]) > 28 for row in rows(capfd).values()] == [True, True]
+    assert (
+        main(["evaluate", "clean", "--norm", "s1", "--model", "deblurrer", "ctvnet2", "--gaussian=1", "--noise=1"]) == 1
+    )
+    assert [float(row[3]) > 28 for row in rows(capfd).values()] == [True] * 3
 
 
 @pytest.mark.parametrize(
@@ -57,7 +75,10 @@ def test_evaluate_scores_deblurring_and_goes_on_after_a_bad_file(capfd):
     [
         ("denoise clean -o out --model short", "short: the file is truncated"),
         ("denoise clean -o out --model deblurrer", "needs a kernel"),
-        ("deblur clean -o out --gaussian 1 --model ctvnet", "only denoises"),
+        ("deblur clean -o out --gaussian 1 --model deblurrer --boundary reflect", "Leave out --boundary"),
+        ("denoise clean -o out --model ctvnet2 --color-space lab", "--color-space is not for it"),
+        ("inpaint clean -o out --mask clean/a.png --model ctvnet2 --norm l221", "--norm is not for it"),
+        ("inpaint clean -o out --mask clean/a.png --noise 3", "Pass --model too"),
         ("denoise clean -o out --model ctvnet --weight 0.1", "its own weight"),
         ("denoise clean -o out --sigma 0.1", "Pass --model too"),
         ("evaluate clean --model nothing", "nothing: there is no such model"),

@@ -13,6 +13,7 @@ KERNEL = torch.tensor([[1.0, 2, 0], [0, 3, 1]])
 MODELS = {
     "ctvnet": lambda: ctv.models.CTVNet(stages=3, filters=12, width=4),
     "grouped ctvnet": lambda: ctv.models.CTVNet(stages=2, filters=12, width=4, group=3, norm="l211"),
+    "ctvnet2": lambda: ctv.models.CTVNet2(cycles=2, stages=1, filters=12, width=4, group=4, window=4),
     "tuned": lambda: ctv.models.TunedCTV(iterations=4),
     "chambolle": lambda: ctv.models.TunedCTV(norm="l221", iterations=4, solver="chambolle"),
     "weight-map": lambda: ctv.models.WeightMapCTV(iterations=4, width=4),
@@ -77,9 +78,10 @@ def test_gradients_are_finite_on_a_constant_image(model, sigma):
 
 
 def test_every_parameter_learns(model):
+    """The first iteration has nothing to remember, and white noise in colour needs no gains."""
     call(model, NOISY, 0.1).square().sum().backward()
     silent = {name for name, parameter in model.named_parameters() if not parameter.grad.any()}
-    assert all(name == "stages.0.log_memory" for name in silent)  # The first stage has nothing to remember.
+    assert not {name for name in silent if not name.endswith((".0.log_memory", "log_gains"))}
 
 
 def test_it_compiles_and_takes_an_empty_batch(model):
@@ -89,7 +91,7 @@ def test_it_compiles_and_takes_an_empty_batch(model):
     assert call(model, NOISY[:0], 0.1).shape == NOISY[:0].shape
 
 
-@pytest.mark.parametrize("name", ["ctvnet", "tuned", "weight-map"])
+@pytest.mark.parametrize("name", ["ctvnet", "ctvnet2", "tuned", "weight-map"])
 @pytest.mark.parametrize("size", [(1, 1), (1, 7), (2, 3), (4, 5), (9, 8)], ids=str)
 def test_any_size_and_no_noise(name, size):
     model, x = MODELS[name](), torch.rand(2, 3, *size)

@@ -19,7 +19,7 @@ def path(tmp_path):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_comes_back_whole(name, path):
-    model, state = perturbed(MODELS[name]()), torch.get_rng_state()
+    model, state = perturbed(MODELS[name]()).eval(), torch.get_rng_state()
     ctv.models.save(model, str(path))
     loaded = ctv.models.load(path)
     path.write_bytes(b"")

@@ -80,7 +80,9 @@ def test_a_run_learns_and_leaves_its_results(capfd):
 
 @pytest.mark.parametrize("name", [path.stem for path in Path(__file__).parents[2].glob("configs/*.yaml")])
 def test_each_shipped_config_trains(name):
-    assert main(["train", "--config", name, "--trainer.max_steps=2", "--trainer.accelerator=cpu"]) == 0
+    noisy = np.random.default_rng(0).normal(data.astronaut()[:64, :64], 9).clip(0, 255).astype("u1")
+    images = [f"--data.folder={folder('noisy', a=noisy)}"] * (name == "self-supervised")
+    assert main(["train", "--config", name, "--trainer.max_steps=2", "--trainer.accelerator=cpu", *images]) == 0
     assert all(tensor.isfinite().all() for tensor in weights(f"runs/{name}").values())
 
 

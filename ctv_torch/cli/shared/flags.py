@@ -165,13 +165,24 @@ def check_strength(options: argparse.Namespace) -> None:
     """Refuse flags of `add_strength` and `add_stack` that contradict each other."""
     if options.model is None and options.sigma is not None:
         raise CommandError("--sigma is the noise level for a model. Pass --model too, or --weight")
-    names = ("weight", "norm", "tol", "fidelity", "color_space", "regularizer", "term", "guide")
-    if options.model is not None and any(getattr(options, name) is not None for name in names):
-        raise CommandError("a model has its own weight, norm and fidelity. Pass --sigma to set its strength")
+    check_model(options, options.weight, "--sigma")
     for name in ("weight", "sigma"):
         if options.noise is not None and getattr(options, name) is not None:
             raise CommandError(f"--noise is for choosing the {name}. Pass either --{name} or --noise")
     if options.term and options.weight is None:
         raise CommandError("no weight can be chosen automatically with --term. Pass --weight too")
-    if options.model is not None and ((options.spatial_dims or 2) > 2 or options.spacing or options.time_spacing):
+
+
+def check_model(options: argparse.Namespace, weight: float | None, strength: str) -> None:
+    """Refuse the flags that a model can't honour. `strength` is the flag that takes the `weight`'s place."""
+    if options.model is None:
+        return
+    names = ("norm", "tol", "fidelity", "color_space", "regularizer", "term", "guide")
+    for name, value in {"weight": weight, **{name: getattr(options, name) for name in names}}.items():
+        if value is not None:
+            raise CommandError(
+                f"a model has its own weight, norm and fidelity, so --{name.replace('_', '-')} is not for it. "
+                f"Pass {strength} to set its strength"
+            )
+    if (options.spatial_dims or 2) > 2 or options.spacing or options.time_spacing:
         raise CommandError("a model takes each page alone, so --spatial-dims 3 and --spacing are not for it")

@@ -27,12 +27,12 @@ def problem_of(stack: Stack, options: argparse.Namespace) -> tuple[Formulation, 
 
 
 def restore(task: Any, stack: Stack, work: Work, options: argparse.Namespace) -> Outcome:
-    """Run a `Variational` task or an `Inference` on each sample.
+    """Run a `Variational` task or a `ModelTask` on each sample.
 
     All are smoothed as the median one would be, so that a film doesn't flicker and pages stay comparable.
     """
     method, name = (options.model, "sigma") if options.model else (options.norm or "s1", "weight")
-    task, strength, noise = copy.copy(task), getattr(options, name), _noise(stack.picture, options.noise)
+    task, strength, noise = copy.copy(task), getattr(options, name), noise_level(stack.picture, options.noise)
     task.gaps, unit = gaps_of(stack.picture, options.device), file_unit(stack.picture)
     output, words, facts = Output(stack, work, options.dtype, task.gaps), "", dict[str, Any]()
     if noise is not None and options.model:
@@ -64,17 +64,17 @@ def restore(task: Any, stack: Stack, work: Work, options: argparse.Namespace) ->
     return Outcome([output.picture()], words, facts)
 
 
-def _noise(picture: Picture, flag: float | None) -> float | None:
+def noise_level(picture: Picture, flag: float | None) -> float | None:
     """`--noise` with white as 1. No noise is as large as white, so from 1 on it is in the file's own units."""
     return flag if flag is None or flag < 1 else flag / file_unit(picture)
 
 
-def load_model(name: str, device: str | None, *, deblurs: bool | None = None) -> Any:
-    """A shipped model, or the one in a file. `deblurs` says which kind is needed."""
+def load_model(name: str, device: str | None, *, may_deblur: bool = False) -> Any:
+    """A shipped model, or the one in a file. It must be a denoiser, unless it `may_deblur`."""
     try:
         model = ctv.models.load(name).to(device or "cpu")
     except (ValueError, OSError) as error:
         raise CommandError(str(error)) from error
-    if deblurs is not None and isinstance(model, ctv.models.UnrolledDeblurrer) != deblurs:
-        raise CommandError(f"{name}: this model " + ("only denoises" if deblurs else "deblurs, so it needs a kernel"))
+    if model._needs_kernel and not may_deblur:
+        raise CommandError(f"{name}: this model deblurs, so it needs a kernel")
     return model

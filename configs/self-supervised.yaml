@@ -1,0 +1,13 @@
+# Adapts the shipped ctvnet2 to noisy images that have no clean ones. Add --data.folder with those.
+seed_everything: 0
+model:
+  architecture: ctvnet2
+  start: ctvnet2
+  learning_rate: 0.0002
+data:
+  self_supervised: true
+  patch_size: 64
+  batch_size: 2
+trainer:
+  max_steps: 1000
+  val_check_interval: 250
