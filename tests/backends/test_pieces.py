@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import ctv_torch as ctv
-from ctv_torch.backends.cpu import pieces
+from ctv_torch.backends.cpu.planes import Planes
 from tests.helpers import grid, perturbed
 
 DOUBLE, COMPLEX = torch.float64, torch.complex128
@@ -15,8 +15,8 @@ DOUBLE, COMPLEX = torch.float64, torch.complex128
 @pytest.fixture
 def kernels(monkeypatch):
     """The names of the planar kernels that have run."""
-    names, run = set(), pieces._Planes.run
-    monkeypatch.setattr(pieces._Planes, "run", lambda self, name, **xs: names.add(name) or run(self, name, **xs))
+    names, run = set(), Planes.run
+    monkeypatch.setattr(Planes, "run", lambda self, name, **xs: names.add(name) or run(self, name, **xs))
     return names
 
 
@@ -85,6 +85,22 @@ def test_single_precision_at_any_scale_on_any_threads(norm, size):
 def test_the_channel_levels_from_a_point_to_the_inside_of_the_ball(norm, weight):
     a = torch.randn(2, 3, 2, 9, 11, dtype=DOUBLE) * torch.tensor([1, 0.01, 0.7]).reshape(3, 1, 1, 1)
     assert_back_ends_agree(lambda x: ctv.nn.NormProx(0.1, norm=norm, backend=x), a, torch.tensor(weight, dtype=DOUBLE))
+
+
+@pytest.mark.parametrize(("norm", "dtype"), grid(("s1", "sinf"), (DOUBLE, COMPLEX)), ids=str)
+def test_three_singular_values(norm, dtype, kernels):
+    a = torch.randn(2, 3, 3, 5, 11, dtype=dtype)
+    assert_back_ends_agree(lambda x: ctv.nn.NormProx(0.1, norm=norm, backend=x), a, 3 * weight_for(norm, 5, 11))
+    assert "reverse_project" in kernels
+
+
+@pytest.mark.parametrize("norm", ["s1", "sinf"])
+def test_three_singular_values_that_tie_or_differ_greatly_in_single_precision(norm):
+    sizes = torch.tensor([0, 1e-4, 0.5, 0.9999, 1, 1, 1.0001, 2, 30], dtype=DOUBLE)[torch.randint(9, (4000, 3))]
+    left, right = (torch.linalg.qr(torch.randn(4000, 3, 3, dtype=DOUBLE))[0] for _ in range(2))
+    a = ((left * sizes[:, None]) @ right).permute(1, 2, 0)[None]
+    found = ctv.nn.NormProx(1.0, norm=norm, spatial_dims=1, backend="fused")(a.float()).double()
+    assert ((found - ctv.get_norm(norm).prox(a, 1.0)).abs() <= 3e-6 * sizes.amax(1).clamp_min(1)).all()
 
 
 def test_hundreds_of_channels():
