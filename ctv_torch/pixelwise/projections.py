@@ -184,14 +184,15 @@ def _schatten(name: str, nuclear: bool) -> PixelNorm:
     def matrix(a: Jacobian) -> Gram | Singular:
         return Gram(a) if len(a[0]) == 2 else Singular(a)
 
-    return PixelNorm(
-        name,
-        lambda a: matrix(a).nuclear() if nuclear else matrix(a).spectral(),
-        lambda a, radius: matrix(a).project(radius, nuclear_ball=not nuclear),
-        on_one_channel=_CHANNELWISE,
-        derivatives=(2, 3),
-        long_chain=True,
-    )
+    def value(a: Jacobian) -> Value:
+        if len(a[0]) == 1:  # The one singular value of a column is its length.
+            return a.sum(lambda d: d.squared().sum()).root()
+        return matrix(a).nuclear() if nuclear else matrix(a).spectral()
+
+    def project(a: Jacobian, radius: Value) -> Jacobian:
+        return _shorten(a, _over_both, radius) if len(a[0]) == 1 else matrix(a).project(radius, not nuclear)
+
+    return PixelNorm(name, value, project, on_one_channel=_CHANNELWISE, derivatives=(1, 2, 3), long_chain=True)
 
 
 _L111 = PixelNorm("l111", lambda a: a.sum(lambda d: abs(d).sum()), _project_l111, lambda a: a, separable=True)

@@ -40,7 +40,6 @@ SOLVING = [
     ({"backend": "cuda"}, ValueError, "backend must be one of .*'fused'"),
     ({"backward": "exact"}, ValueError, "backward must be one of .*'implicit'"),
     ({"backend": "fused", "operator": "wavelet"}, ValueError, "no kernel for .*wavelet.*Pass backend='auto'"),
-    ({"backend": "fused", "spatial_dims": 1}, ValueError, "needs spatial_dims=2 or more"),
     ({"tol": -1}, ValueError, "tol must be"),
     ({"max_iter": -1}, ValueError, "max_iter must be at least 0"),
     ({"max_iter": 1.5}, TypeError, "max_iter must be an integer"),

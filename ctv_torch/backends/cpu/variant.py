@@ -52,7 +52,7 @@ class Variant(NamedTuple):
     data_term: DataTerm
     #: One of the forms that `rows` describes.
     form: str
-    #: The number of spatial axes: 2 or 3.
+    #: The number of spatial axes: 1, 2 or 3.
     dims: int
     itemsize: int
     #: The number of pixels in one vector.
@@ -116,7 +116,6 @@ def cheapest(
     return Variant(penalties, fields, data_term, form, dims, itemsize, vector_bytes // itemsize, coupled, is_complex)
 
 
-@functools.lru_cache(maxsize=256)
 def planar_variant(
     norm: PixelNorm, function: Any, channels: int, entries: int, weight_map: bool, itemsize: int, is_complex: bool
 ) -> PlanarVariant:

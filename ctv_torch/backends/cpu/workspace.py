@@ -60,6 +60,7 @@ class Workspace:
         self.variant, self.planes, self.grid, self.adjoint = variant, planes, grid, adjoint
         self._axes = grid.axes
         channels, space = grid.channels, tuple(grid.space[axis] for axis in self._axes)
+        space = space if len(space) > 1 else (1, *space)  # A signal is an image of one row.
         cell_bytes = self._cell_bytes(state_slots(variant, adjoint))
         self.tiling: Tiling = (
             like.tiling
@@ -205,7 +206,7 @@ class Workspace:
             0 if size == 1 else stride * tensor.element_size()
             for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
         )
-        level, *row, column = (strides[axis] for axis in self._axes)
+        level, *row, column = [0] * (len(strides) == 1) + [strides[axis] for axis in self._axes]
         stage["side"], stage["sample_stride"], stage["column_stride"] = tensor.data_ptr(), sample, column
         stage["group_stride"] = stage["channel_stride"] = channel
         stage["level_stride"] = stage["top_stride"] = level
