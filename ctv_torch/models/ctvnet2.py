@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from ctv_torch.inputs.checks import check_count
 from ctv_torch.inputs.modes import wants_gradients
+from ctv_torch.models.bands import ascend_in_bands
 from ctv_torch.models.dual_step import DualState, DualStep, Pointwise
 from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, folded, halved, mirrored
 from ctv_torch.models.noise_aware import NoiseAwareDenoiser
@@ -39,6 +40,7 @@ class CTVNet2(NoiseAwareDenoiser):
     """
 
     architecture = "ctvnet2"
+    _least_noise = 1e-9
 
     def __init__(
         self,
@@ -129,10 +131,8 @@ def _ascend(
     """The new state of one scale, and `Kᵀ dual`."""
     assert isinstance(step, DualStep)
     assert isinstance(bank, FilterPair)
-    gains, response = bank.gains(traits), bank(image)
-    if torch.compiler.is_compiling() or wants_gradients(response, gains, scale, *state, *step.parameters()):
-        state = step(response * gains * scale, state, offset)
-    else:
-        state = step.in_place(response.to(scale.dtype).mul_(gains).mul_(scale), state, offset)
-    del response  # The adjoint needs its room.
-    return state, bank.adjoint(state.dual / gains)
+    gains = bank.gains(traits)
+    if torch.compiler.is_compiling() or wants_gradients(image, scale, *state, *step.parameters(), *bank.parameters()):
+        state = step(bank(image) * gains * scale, state, offset)
+        return state, bank.adjoint(state.dual / gains)
+    return ascend_in_bands(step, bank, image, gains, scale, state, offset % step.window)

@@ -17,8 +17,6 @@ from ctv_torch.models.similar import mean_of_similar
 #: The length of the description by which patches are compared.
 _FEATURES = 16
 _FIRST_LOG_GROUP_RADIUS = -1.5
-#: Without gradients, a step works on bands of about this many places, which stay in the cache and take little memory.
-_BAND_PLACES = 4096
 #: A larger response has no square in float16. It is far beyond every radius anyway.
 _LARGEST_HALF = 150
 
@@ -29,6 +27,21 @@ class DualState(NamedTuple):
     context: Tensor
     log_radii: Tensor
     dual: Tensor
+
+
+class Reading(NamedTuple):
+    """The filters' responses `(B, F, h, w)`, their squares with a floor, and the logarithms of their sizes."""
+
+    response: Tensor
+    energies: Tensor
+    sizes: Tensor
+
+    @classmethod
+    def of(cls, response: Tensor) -> "Reading":
+        """`response` is in units of the noise."""
+        bounded = response.clamp(-_LARGEST_HALF, _LARGEST_HALF) if response.dtype == torch.float16 else response
+        energies = torch.addcmul(bounded.new_full((), 0.2), bounded, bounded, value=2)
+        return cls(response, energies, 0.5 * energies.log())
 
 
 class Pointwise(nn.Linear):
@@ -58,31 +71,17 @@ class DualStep(nn.Module):
 
     def forward(self, response: Tensor, state: DualState, offset: int) -> DualState:
         """`response` is in units of the noise, and `offset` shifts the windows of similar patches."""
-        energies = _energies(response)
-        sizes = 0.5 * energies.log()
-        context = self._spread(state.context + self.read(sizes))
-        return self._ascend(response, energies, sizes, state._replace(context=context), offset)
+        reading = Reading.of(response)
+        context = self.spread_context(state.context + self.read(reading.sizes))
+        return self.ascend(reading, state._replace(context=context), offset)
 
-    def in_place(self, response: Tensor, state: DualState, offset: int) -> DualState:
-        """The same, without gradients. It overwrites the state's radii and dual, if they have their full size."""
-        offset, height = offset % self.window, response.shape[2]
-        rows = self.window * max(_BAND_PLACES // (self.window * len(response) * response.shape[3]), 1)
-        bands = [(..., slice(max(top, 0), top + rows), slice(None)) for top in range(-offset, height, rows)]
-        readings = torch.cat([self.read(_energies(response[band]).log_().mul_(0.5)) for band in bands], 2)
-        context = self._spread(state.context + readings)
-        log_radii, dual = (x if x.ndim else torch.full_like(response, 0).add_(x) for x in state[1:])
-        for number, band in enumerate(bands):
-            part, energies = DualState(context[band], log_radii[band], dual[band]), _energies(response[band])
-            shifts = (0 if number else offset, offset)
-            _, log_radii[band], dual[band] = self._ascend(response[band], energies, 0.5 * energies.log(), part, shifts)
-        return DualState(context, log_radii, dual)
-
-    def _spread(self, context: Tensor) -> Tensor:
+    def spread_context(self, context: Tensor) -> Tensor:
+        """Let each place see its neighbours."""
         return context + self.spread(context.relu())
 
-    def _ascend(
-        self, response: Tensor, energies: Tensor, sizes: Tensor, state: DualState, offset: int | tuple[int, int]
-    ) -> DualState:
+    def ascend(self, reading: Reading, state: DualState, offset: int | tuple[int, int]) -> DualState:
+        """The step itself, from a state whose context is up to date."""
+        response, energies, sizes = reading
         context = state.context
         log_radii = torch.addcmul(state.log_radii + self.write(context), self.own_share, sizes)
         point = torch.addcmul(self.log_step.exp() * response, self.log_memory.exp(), state.dual)
@@ -106,12 +105,6 @@ def project_sparse_group(point: Tensor, radii: Tensor, group_radii: Tensor | Non
     squares = rest.to(torch.promote_types(rest.dtype, torch.float32)).square().sum(4, keepdim=True)
     shares = (group_radii.permute(0, 2, 3, 1)[..., None] * (squares + 1e-8).rsqrt()).clamp_max(1).to(rest.dtype)
     return clipped + (shares * rest).flatten(3).permute(0, 3, 1, 2)
-
-
-def _energies(response: Tensor) -> Tensor:
-    if response.dtype == torch.float16:
-        response = response.clamp(-_LARGEST_HALF, _LARGEST_HALF)
-    return torch.addcmul(response.new_full((), 0.2), response, response, value=2)
 
 
 def _radii(logarithms: Tensor) -> Tensor:

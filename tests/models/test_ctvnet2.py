@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 import ctv_torch as ctv
-from ctv_torch.models import dual_step
+from ctv_torch.models import bands, dual_step
 from ctv_torch.models.similar import mean_of_similar
 from tests.helpers import perturbed, photograph, psnr
 
@@ -52,7 +52,7 @@ def test_the_mean_of_similar_patches_follows_its_definition(offset):
 
 @pytest.mark.parametrize("settings", [{}, {"group": 1}, {"window": 1}], ids=str)
 def test_working_in_bands_without_gradients_changes_nothing(settings, monkeypatch):
-    monkeypatch.setattr(dual_step, "_BAND_PLACES", 1)
+    monkeypatch.setattr(bands, "_PLACES", 1)
     model = small(**settings).eval()
     model.passes = 3
     with torch.no_grad():
