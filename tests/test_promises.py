@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import re
 import shutil
 from pathlib import Path
 
@@ -48,7 +49,8 @@ def described(name, value):
 
 def test_the_interface_is_the_recorded_one():
     recorded, found = set((STORED / "interface.txt").read_text().splitlines()), set(interface())
-    assert not recorded - found, "These were released, and must stay."
+    without_defaults = {re.sub(r"=.*\)$", ")", line) for line in found}  # A required argument may become optional.
+    assert not recorded - found - without_defaults, "These were released, and must stay."
     assert not found - recorded, "Add these to interface.txt. A new argument needs a default."
 
 

@@ -80,7 +80,9 @@ class PriorDeblurring(ModelTask):
         if blur.kernel.ndim > 2 and blur.kernel.shape[-3] not in (1, data.shape[1]):  # The parts of complex channels.
             blur = Blur(torch.cat([blur.kernel] * 2, -3), boundary=blur.boundary)
         start = blur._extended(data)
-        fit = _least_squares(as_forward(blur, start), data, data_weight)
+        operator = as_forward(blur, start)
+        coverage = operator.adjoint(data_weight.expand_as(data)).detach().abs()
+        fit = _least_squares(operator, data, data_weight, coverage)
         splitting = Splitting(self._model, _DEBLURRING, self.bounds)
         return blur._cropped(splitting.solve(start, fit, _span(choice, typical, self._range), lambda _: typical))
 
@@ -140,7 +142,7 @@ def reconstructed(
     if forward is None or (isinstance(forward, Operator) and forward._missing is not None):
         data, forward = (data, lambda x: x) if forward is None else (forward(data), forward.__call__)
     check_finite("data", data)
-    operator, limits, gradient = as_forward(forward, zeros), checked_bounds(bounds, zeros), Gradient()
+    operator, limits, gradient = as_forward(forward, zeros, data.shape), checked_bounds(bounds, zeros), Gradient()
     operator._check_fit(zeros, data)
     with torch.no_grad():
         measured = operator(pattern(zeros, 1))
@@ -153,6 +155,7 @@ def reconstructed(
         return operator.adjoint(data_weight * operator(x)) + _START_SMOOTHING * gradient.adjoint(gradient(x))
 
     start = conjugate_gradients(smoothing, operator.adjoint(data_weight * data), _START_ITERATIONS)
+    operator._check_guess(start.detach())
     level = _data_noise(data, noise) / gain
 
     def judged(image: Tensor) -> Tensor:
@@ -168,13 +171,18 @@ def reconstructed(
     return splitting.solve(start, fit, span, judged if noise is None else lambda _: level)
 
 
-def _least_squares(operator: Operator, data: Tensor, data_weight: Tensor) -> Fit:
+def _least_squares(operator: Operator, data: Tensor, data_weight: Tensor, coverage: Tensor | float = 1.0) -> Fit:
+    """`coverage` is the weight of the data that sees each value. As a preconditioner, it lets all of them settle alike."""
+
     def fit(image: Tensor, penalty: Tensor) -> Tensor:
+        scale = (coverage + penalty).rsqrt()
+
         def normal(x: Tensor) -> Tensor:
-            return operator.adjoint(data_weight * operator(x)) + penalty * x
+            x = scale * x
+            return scale * (operator.adjoint(data_weight * operator(x)) + penalty * x)
 
         descent = operator.adjoint(data_weight * (data - operator(image)))
-        return image + conjugate_gradients(normal, descent, _FIT_ITERATIONS)
+        return image + scale * conjugate_gradients(normal, scale * descent, _FIT_ITERATIONS)
 
     return fit
 

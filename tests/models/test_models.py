@@ -78,10 +78,10 @@ def test_gradients_are_finite_on_a_constant_image(model, sigma):
 
 
 def test_every_parameter_learns(model):
-    """The first iteration has nothing to remember, and white noise in colour needs no gains."""
+    """The first iteration has nothing to remember, and white noise in colour needs no gains and no first context."""
     call(model, NOISY, 0.1).square().sum().backward()
     silent = {name for name, parameter in model.named_parameters() if not parameter.grad.any()}
-    assert not {name for name in silent if not name.endswith((".0.log_memory", "log_gains"))}
+    assert not {name for name in silent if not name.endswith((".0.log_memory", "log_gains", "first_context.weight"))}
 
 
 def test_it_compiles_and_takes_an_empty_batch(model):

@@ -186,3 +186,12 @@ def test_a_model_may_return_its_own_buffer():
     buffer = torch.empty_like(SCENE)
     model = SimpleNamespace(A=lambda x: torch.mul(x, 2, out=buffer), A_adjoint=lambda y: 2 * y)
     assert rms(ctv.reconstruct(2 * SCENE, model, 0.08, shape=SCENE.shape), ctv.denoise(SCENE, 0.02)) < 2e-3
+
+
+@pytest.mark.parametrize("kind", ["csr_matrix", "LinearOperator", "torch csr"])
+def test_a_trained_prior_takes_a_matrix_too(kind):
+    model = ctv.models.CTVNet2(cycles=1, stages=1, banks=1, filters=12, width=4, group=4).eval().requires_grad_(False)
+    every_other, options = sparse.eye(90, format="csr")[::2], {"shape": SCENE.shape, "model": model, "noise": 0.1}
+    found = ctv.reconstruct(SCENE[..., ::2], KINDS[kind](every_other), **options)
+    expected = ctv.reconstruct(SCENE[..., ::2], lambda x: x[..., ::2], **options)
+    torch.testing.assert_close(found, expected, atol=2e-4, rtol=0)
