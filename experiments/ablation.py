@@ -1,4 +1,4 @@
-"""Which norm is best once it is tuned, what the models gain from coupling, and what training without clean images costs.
+"""Which norm is best once it is tuned, what coupling gains, and what training without clean images costs.
 
 Each variant is trained briefly by `ctv train`, with one seed, and scored on Kodak crops at noise 25.
 """

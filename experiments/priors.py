@@ -1,4 +1,4 @@
-"""`ctvnet2` as the prior of inverse problems, against plain CTV, on the central 256×256 pixels of the Kodak photographs.
+"""`ctvnet2` as the prior of inverse problems, against plain CTV, on the central 256×256 pixels of Kodak photographs.
 
 The model is passed nothing else. Plain CTV has each crop's best weight where it needs one.
 """

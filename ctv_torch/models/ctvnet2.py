@@ -6,6 +6,8 @@
 K is a learned bank of 6×6 filters with stride two, and σ is the noise level of each value.
 """
 
+from typing import cast
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -121,7 +123,7 @@ class CTVNet2(NoiseAwareDenoiser):
                     offset = 0 if self.training else (stage * window // 2 + turn * window // 4) % window
                     fine, fine_part = _ascend(step, bank, ahead, scale, traits, fine, offset)
                 previous, image = image, data - sigma * (fine_part + coarse_part)
-                ahead = image + step.extrapolation * (image - previous)
+                ahead = image + cast(DualStep, step).extrapolation * (image - previous)
         return ahead
 
 

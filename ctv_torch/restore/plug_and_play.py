@@ -26,7 +26,7 @@ Fit = Callable[[Tensor, Tensor], Tensor]
 
 
 class Schedule(NamedTuple):
-    """How many steps run, the first and the least σ as shares of the image's range, the factor in μ, and the momentum."""
+    """The number of steps, the first and least σ as shares of the image's range, the factor in μ, and the momentum."""
 
     steps: int
     first: float

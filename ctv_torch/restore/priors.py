@@ -172,7 +172,7 @@ def reconstructed(
 
 
 def _least_squares(operator: Operator, data: Tensor, data_weight: Tensor, coverage: Tensor | float = 1.0) -> Fit:
-    """`coverage` is the weight of the data that sees each value. As a preconditioner, it lets all of them settle alike."""
+    """`coverage` is the weight of the data that sees each value. It preconditions, so that all settle alike."""
 
     def fit(image: Tensor, penalty: Tensor) -> Tensor:
         scale = (coverage + penalty).rsqrt()

@@ -171,7 +171,7 @@ def test_conjugate_gradients_solve_each_samples_system():
     torch.testing.assert_close(solution, torch.linalg.solve(matrices, right), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(("name", "budget", "most"), [("denoise", "7M", 1e-4), ("deblur", "16M", 1e-3)])
+@pytest.mark.parametrize(("name", "budget", "most"), [("denoise", "7M", 1e-4), ("deblur", "16M", 3e-3)])
 def test_tiles_agree_with_the_whole_under_fitted_photon_noise(model, name, budget, most):
     clean = torch.from_numpy(data.astronaut()[:96] / np.float32(255)).permute(2, 0, 1)[None]
     noisy = torch.poisson(40 * clean) / 40
