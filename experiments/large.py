@@ -76,6 +76,7 @@ def budgets(data):
         "volume": ((1, 200, 200, 200), "ctv.denoise(x, 0.05, spatial_dims=3, **budget)"),
         "deblur": ((3, 900, 900), "ctv.deblur(x, torch.ones(3, 3), 0.03, **budget)"),
         "ctvnet": ((1, 3, 800, 800), "ctv.models.load('ctvnet')(x, 0.1, **budget)"),
+        "ctvnet2": ((1, 3, 1000, 1000), "ctv.denoise(x, model='ctvnet2', noise=0.1, **budget)"),
     }
     rows = []
     for name, (shape, call) in calls.items():
