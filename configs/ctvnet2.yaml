@@ -16,6 +16,6 @@ data:
   batch_size: 4
   validation_share: 0.01
 trainer:
-  max_steps: 16500
+  max_steps: 30000
   val_check_interval: 1000
 checkpoint_steps: 250

@@ -57,10 +57,8 @@ def run(options: argparse.Namespace, report: Report) -> None:
     for name, (method, strength) in (methods | models).items():
         denoise = functools.partial(on_device, method, noisy, options.device, strength)
         result = denoise()  # The first call also loads or compiles the kernels.
-        seconds, score = (
-            min(timeit.repeat(denoise, number=1, repeat=1 if name in models else 3)),
-            psnr(result.clip(0, 1), clean),
-        )
+        seconds = min(timeit.repeat(denoise, number=1, repeat=1 if name in models else 3))
+        score = psnr(result.clip(0, 1), clean)
         line = f"{name:<12} {_WEIGHTS.get(name, ''):>6} {score:6.2f} dB {1000 * seconds:6.0f} ms"
         report.result(line, method=name, weight=_WEIGHTS.get(name), psnr=score, seconds=seconds, outputs=[target])
         panels.append(panel(f"{name}: {score:.2f} dB", result, _DETAIL))

@@ -29,9 +29,8 @@ def with_photon_noise(clean: Tensor, level: float) -> Noisy:
     gain, floor = share * variance / max(float(clean.mean()), 0.02), (1 - share) * variance
     balance = (0.5 * _chance(0.5) * torch.randn(len(clean), 1, 1)).exp()  # White balance amplifies each channel.
     balance /= balance.mean()
-    noisy = balance * gain * torch.poisson(clean / (balance * gain)) + (balance * floor).sqrt() * torch.randn_like(
-        clean
-    )
+    counted = balance * gain * torch.poisson(clean / (balance * gain))
+    noisy = counted + (balance * floor).sqrt() * torch.randn_like(clean)
     brightness = box_mean(noisy, 1 + _chance(0.5))
     return Noisy(noisy, (balance * (gain * brightness + floor).clamp_min(LEAST_VARIANCE * variance)).sqrt())
 
