@@ -72,10 +72,11 @@ def call_layer(layer, x):
 
 
 def test_model_files_and_shipped_names_keep_their_results():
-    stored = torch.load(STORED / "models.pt")
-    assert set(ctv.models.PRETRAINED) <= set(stored["results"])
-    for name, result in stored["results"].items():
-        torch.testing.assert_close(call_model(name, stored["x"]), result, atol=1e-4, rtol=0)
+    files = [torch.load(path) for path in STORED.glob("models*.pt")]
+    assert set(ctv.models.PRETRAINED) <= {name for stored in files for name in stored["results"]}
+    for stored in files:
+        for name, result in stored["results"].items():
+            torch.testing.assert_close(call_model(name, stored["x"]), result, atol=1e-4, rtol=0)
 
 
 def call_model(name, x):
