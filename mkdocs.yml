@@ -17,6 +17,7 @@ nav:
       - norms.md
       - regularizers.md
       - inverse-problems.md
+      - mri-and-ct.md
       - decomposition.md
       - flows.md
       - manifolds.md

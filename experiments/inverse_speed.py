@@ -52,7 +52,9 @@ def deblurred(checkout, data, photographs):
 
 
 def camera_shake(data, checkout, photographs):
-    ours, theirs = (deblurred(x, data, photographs) for x in (Path(__file__).parents[1], checkout.resolve()))
+    """The two take turns, and each figure is the median of three."""
+    folders = Path(__file__).parents[1], checkout.resolve()
+    ours, theirs = np.median([[deblurred(x, data, photographs) for x in folders] for _ in range(3)], 0)
     names = [*[f"kodim{number:02}" for number in photographs], "Mean"]
     ours, theirs = (np.vstack([x, x.mean(0)]) for x in (ours, theirs))
     rows = [

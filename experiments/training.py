@@ -19,7 +19,8 @@ def train_step(layer, x):
     layer(x.detach().requires_grad_()).square().sum().backward()
 
 
-def against_deepinv(x):
+def against_deepinv(data):
+    x = patches(data)
     layers = {
         "ctv-torch": "ctv.nn.CTVDenoiser(0.1, norm='channelwise', iterations=50)",
         "ctv-torch, torch back end": "ctv.nn.CTVDenoiser(0.1, norm='channelwise', iterations=50, backend='torch')",
@@ -51,8 +52,8 @@ def peak(layer):
     return common.peak_bytes(setup, "train_step(layer, x)")
 
 
-def against_forward(x):
-    calls = {}
+def against_forward(data):
+    x, calls = patches(data), {}
     for norm in ("channelwise", *NINE):
         layer = ctv.nn.CTVDenoiser(0.1, norm=norm, iterations=50)
         calls[norm, "forward"] = functools.partial(torch.no_grad()(layer), x)
@@ -71,7 +72,7 @@ def against_forward(x):
     table(["Norm", "Forward", "Forward and backward", "Relative"], rows)
 
 
-def memory_by_iterations():
+def memory_by_iterations(_):
     rows = []
     for backward in ("implicit", "unrolled"):
         for backend in ("fused", "torch"):
@@ -99,8 +100,4 @@ def implicit_accuracy(data):
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__).parse_args()
-    against_deepinv(patches(options.data))
-    against_forward(patches(options.data))
-    memory_by_iterations()
-    implicit_accuracy(options.data)
+    common.run_parts(__doc__, against_deepinv, against_forward, memory_by_iterations, implicit_accuracy)

@@ -1,11 +1,12 @@
 """PDHG for any forward model: the data term gets a dual variable of its own, so only `A` and `Aᵀ` are needed."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ctv_torch.methods.base import EUCLIDEAN, Start, State
+from ctv_torch.methods.base import EUCLIDEAN, Need, Start, State
 from ctv_torch.methods.primal_dual import STEP_PRODUCT, PrimalDual, Residuals
 from ctv_torch.pixelwise.safe import squared_lengths
 from ctv_torch.problem.energy import Energy
@@ -14,7 +15,8 @@ from ctv_torch.problem.energy import Energy
 class Dualized(PrimalDual):
     """`others` starts with the data term's dual variable."""
 
-    name, needs = "dualized-pdhg", (EUCLIDEAN,)
+    name = "dualized-pdhg"
+    needs: ClassVar[tuple[Need, ...]] = (EUCLIDEAN,)
     first_balance, period = 8.0, 10
 
     def __init__(self, energy: Energy, scale: Tensor | None = None) -> None:
@@ -35,7 +37,8 @@ class Dualized(PrimalDual):
 
     def descend(self, state: State, adjoint: Tensor, balance: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         dual, data_adjoint = ascend_in_data(self.energy, state.others[0], state.ahead, self.data_step(balance))
-        return self.energy.clip(state.image - self.primal_step(balance) * (adjoint + data_adjoint)), (dual,)
+        image = torch.addcmul(state.image, -self.primal_step(balance), adjoint + data_adjoint)
+        return self.energy.clip(image), (dual,)
 
     def residuals(self, old: State, new: State, dual: Tensor, fields: Tensor) -> Residuals:
         change = squared_lengths(new.others[0] - old.others[0]).reshape(dual.shape)
@@ -45,7 +48,11 @@ class Dualized(PrimalDual):
 def ascend_in_data(energy: Energy, dual: Tensor, image: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     """The next dual variable of the data term, by Moreau's identity, and `Aᵀ` of it. `step` is one for each sample."""
     step, forward = step.reshape(len(step), *[1] * (dual.ndim - 1)), energy.forward
-    point = torch.addcmul(image if forward is None else forward(image), dual, 1 / step)
+    modelled = image if forward is None else forward(image)
     weight = 1.0 if energy.data_weight is None else energy.data_weight
-    dual = step * (point - energy.fidelity.prox(point, energy.data, weight / step))
+    if energy.fidelity._least_squares:  # The same in half as many passes over memory.
+        dual = torch.addcmul(dual, step, modelled - energy.data) * (weight / (weight + step))
+    else:
+        point = torch.addcmul(modelled, dual, 1 / step)
+        dual = step * (point - energy.fidelity.prox(point, energy.data, weight / step))
     return dual, dual if forward is None else forward.adjoint(dual)

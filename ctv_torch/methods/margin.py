@@ -22,7 +22,7 @@ from ctv_torch.methods.periodic import REAL_SQUARES
 from ctv_torch.methods.preconditioned import SPECTRAL_PRODUCT, roughness, spectral_stiffness
 from ctv_torch.methods.primal_dual import EXTRAPOLATION, PrimalDual
 from ctv_torch.operators.blur import fast_sizes
-from ctv_torch.operators.fourier import from_spectrum, to_spectrum
+from ctv_torch.operators.fourier import from_spectrum, parts_from_spectrum, to_spectrum
 from ctv_torch.operators.margin import MarginInverse, band_places
 from ctv_torch.operators.spectral import SpectralMetric
 from ctv_torch.pixelwise.safe import squared_lengths
@@ -123,7 +123,8 @@ class Margin(PrimalDual):
         completed = to_spectrum(margin, grid).add_(self.data_spectrum)
         pull = pull.clone() if torch.is_grad_enabled() else pull
         spectrum = pull.mul_(filters.against).addcmul_(filters.deblurring, completed)
-        return _corner(from_spectrum(spectrum, grid), state.image), (spectrum, margin, completed, *bounds)
+        (image,) = parts_from_spectrum(spectrum, grid, lambda x: [_corner(x, state.image)])
+        return image, (spectrum, margin, completed, *bounds)
 
     def travel(self, old: State, new: State) -> tuple[Tensor, Tensor]:
         dual, fields = self.regularizer_residuals(old, new)

@@ -83,7 +83,8 @@ class PrimalDual(Method):
         balance, extrapolation = sizes[0] * self.balance, sizes[1]
         state, adjoint = self.regularize(state, balance, extrapolation)
         image, others = self.descend(state, adjoint, balance)
-        return replace(state, image=image, ahead=image + extrapolation * (image - state.image), others=others)
+        ahead = torch.addcmul(image, extrapolation, image - state.image)
+        return replace(state, image=image, ahead=ahead, others=others)
 
     def regularize(self, state: State, balance: Tensor, extrapolation: Tensor) -> tuple[State, Tensor]:
         """The regulariser's half of a step: the state with new dual variables and fields, and the image's `Kᵀdual`."""

@@ -22,7 +22,7 @@ class CTVLoss(HoldsParts):
     Args:
         reduction: "mean" is per pixel and sample, "sum" is over all, and "none" is each sample's sum.
         iterations: TGV is a minimum over a field. This many iterations look for it, which gives an upper bound.
-        backend: "triton" for the GPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+        backend: "fused" for the CPU kernels, "triton" for the GPU's, "torch" for tensor operations, or "auto".
 
     The other arguments are those of `ctv.denoise`. The parameters of any part are among the layer's.
     """

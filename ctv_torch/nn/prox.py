@@ -21,7 +21,7 @@ class NormProx(Weighted, HoldsParts):
         norm: A name from `ctv.NORMS`, an alias, or a `ctv.Norm` of your own.
         spatial_dims: The number of axes in `space`: 1 to 4. D may be any number.
         learn: `("weight",)`, or `()` for a fixed weight.
-        backend: "triton" for the GPU kernels, "torch" for tensor operations, or "auto" for the first where it applies.
+        backend: "fused" for the CPU kernels, "triton" for the GPU's, "torch" for tensor operations, or "auto".
     """
 
     backend = "auto"  # For layers that were pickled without it.

@@ -30,8 +30,8 @@ class CTVReconstructor(Unrolled):
         channels: The image's number of channels C, which "color" needs.
         backward: "unrolled" is the exact derivative of the iterations that ran. "implicit" is that of the
             minimiser, in memory that doesn't grow with the iterations.
-        backend: "triton" runs the regulariser's half of each step in the GPU kernels, "torch" is tensor operations, and
-            "auto" takes the first where it applies.
+        backend: "fused" and "triton" run the regulariser's half of each step in the CPU's or the GPU's kernels, "torch"
+            is tensor operations, and "auto" takes kernels where they apply.
 
     The other arguments are those of `ctv.denoise`. The parameters of any part are among the layer's.
     """

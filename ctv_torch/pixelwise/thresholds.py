@@ -122,7 +122,8 @@ def levels_on_sphere(groups: Channels[Magnitudes], radius: Value, clamps: bool) 
 
     def turn(state: list[Value]) -> tuple[list[Value], Condition]:
         nu, error = newton(state[0], fixed, heads(state[0]))
-        return [nu], (abs(error) > target.epsilon**0.5) & (nu + state[0] > 0)
+        # The last step would square the error, were it not for the kinks at which a group's count changes.
+        return [nu], (abs(error) > target.epsilon ** (2 / 3)) & (nu + state[0] > 0)
 
     def levels(nu: Value, radius: Value, heads: Channels[Sequence[Value]]) -> Channels[Value]:
         base, rate = base_and_rate(nu, radius)

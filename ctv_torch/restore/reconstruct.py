@@ -52,8 +52,8 @@ def reconstruct(
     Args:
         data: The measurements `(B, ...)`, real or complex. A NumPy array gives a NumPy result.
         forward: A linear map from tensors of `shape` to tensors like `data`, which treats each sample alone: an
-            operator, an object with `A` and `A_adjoint`, or a function that autograd can differentiate. Gradients
-            reach the tensors that it uses.
+            operator, an object with `A` and `A_adjoint`, a function that autograd can differentiate, a sparse matrix,
+            or a `LinearOperator` of SciPy or PyLops. Gradients reach the tensors that it uses.
         weight: A number, one value per sample `(B,)`, or a map of shape `space` or `(B, 1, *space)`.
         shape: The image's shape, `(B, C, *space)`.
         dtype: The image's dtype, by default the data's. Pass a real one for a real image of complex data.

@@ -128,7 +128,7 @@ def test_the_launches_never_read_a_value_on_the_host(backward, monkeypatch):
     """Tensors on the meta device have no values."""
     monkeypatch.setattr(launch, "launch", lambda *a, **k: None)
     data, weight, steps = (torch.empty(shape, device="meta") for shape in [(2, 3, 5, 7), (2, 1, 5, 7), (4, 4)])
-    problem = Denoising(data, weight, steps, "s1", "WeightedNorm", 0.0, "projected", (1.0, 1.0))
+    problem = Denoising(data, weight, steps, "s1", "WeightedNorm", 0.0, "projected", (1.0, 1.0), None)
     image, dual = iterations.iterate(problem, True)
     arguments = (data, True) if backward == "unrolled" else (image, dual, data)
     by_data, by_weight, *_ = getattr(iterations, f"{backward}_backward")(problem, *arguments)

@@ -78,6 +78,7 @@ PROBLEMS = [
     {"regularizer": ctv.Huber(0.05)},
     {"forward": BLUR},
     {"forward": BLUR, "bounds": (0.2, 0.7)},
+    {"forward": ctv.operators.Blur(BLUR.kernel), "shape": (*IMAGE.shape[:2], IMAGE.shape[2] + 1, IMAGE.shape[3] + 1)},
     {"forward": lambda x: x + x.roll(1, 3) / 2},
 ]
 

@@ -98,10 +98,13 @@ def test_a_warm_start_saves_iterations(method):
 
 @pytest.mark.parametrize(("method", "parts"), grid(MODELS, ["tgv", "bounds", "huber"]))
 def test_implicit_gradients_of_a_batch(method, parts):
-    scenes = torch.rand(2, 1, 4, 5, dtype=torch.float64)
+    """TGV would fit the few values that the blur leaves of a smaller scene with a plane, whatever its weight."""
+    hard = (method, parts) == ("margin-pdhg", "tgv")
+    scenes = torch.rand(2, 1, *(6, 8) if hard else (4, 5), dtype=torch.float64)
 
     def restore(data, weight):
-        options = {"shape": scenes.shape, "tol": 0, "max_iter": 300 if method == "margin-pdhg" else 150}
+        iterations = 600 if hard else 300 if method == "margin-pdhg" else 150
+        options = {"shape": scenes.shape, "tol": 0, "max_iter": iterations}
         return ctv.reconstruct(data, MODELS[method], weight, norm="l221", **PARTS[parts], **options)
 
     assert_gradients(restore, MODELS[method](scenes), [0.01, 0.02])

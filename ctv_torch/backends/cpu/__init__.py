@@ -1,6 +1,10 @@
 """The `fused` back end: CPU kernels that run many iterations on rows while those are in cache.
 
-`sweeps` is the Numba kernel that walks over a tile. The functions that it calls on each row, in `rows` and
-`adjoint_rows`, are per-pixel formulas on the SIMD vectors of `lanes`. `workspace` drives both from Python, and
-`backend` says which problems they take.
+`backend` says which problems they take. All are per-pixel formulas on the SIMD vectors of `lanes`, which `build`
+compiles and `library` caches. Each family's first module says how it works:
+
+    whole iterations         `sweeps` walks over a tile, and calls `rows` and `adjoint_rows`. `workspace` drives it
+    projections and losses   `planar`, `planar_kernels` and `pieces`: one pass over a tensor's own memory
+    neighbourhoods           `chunks`, `neighbors`, `search` and their stages, behind `neighbor_backend`
+    scalar signals           `taut_string` and `slopes`, behind `signals`
 """

@@ -117,7 +117,7 @@ def _without_projection(penalty: Penalty, image: Tensor) -> str | None:
     formulas, operator, dims = penalty.norm._formulas, penalty.blocks[0].operator, image.ndim - 2
     stencil = operator._stencil
     if stencil is None and operator._gradient_bound is None:
-        return "has no kernel for a wavelet operator or your own, nor one that torch.compile takes for a nonlocal one"
+        return "has no kernel for a wavelet operator, for your own, or for a nonlocal one under torch.compile"
     # An operator without a stencil may give the norm more channels than the image has.
     channels, derivatives = (image.shape[1], len(stencil.entries)) if stencil is not None else (2, dims)
     # Every formula takes the one to three derivatives of a gradient.

@@ -88,6 +88,8 @@ class Lanes(Target):
         """Run `values, again = body(turn, values)` at least once, counting turns from 0, and return the values."""
         builder, before = self.builder, self.builder.block
         loop, after = builder.append_basic_block(), builder.append_basic_block()
+        # Making a derivative can take instructions, which must come before the loop.
+        entering = [value.tangent and value.derivative() for value in initial]
         builder.branch(loop)
         builder.position_at_end(loop)
         turn = builder.phi(INDEX)
@@ -98,11 +100,12 @@ class Lanes(Target):
         updated, again = body(turn, carried)
         turn.add_incoming(INDEX(0), before)
         turn.add_incoming(builder.add(turn, INDEX(1)), builder.block)
-        for block, values in ((before, initial), (builder.block, updated)):
-            for variable, value in zip(carried, values, strict=True):
-                variable.raw.add_incoming(value.raw, block)
-                if variable.tangent:
-                    variable.tangent.raw.add_incoming(value.derivative().raw, block)
+        for variable, first, tangent, last in zip(carried, initial, entering, updated, strict=True):
+            variable.raw.add_incoming(first.raw, before)
+            variable.raw.add_incoming(last.raw, builder.block)
+            if variable.tangent and tangent:
+                variable.tangent.raw.add_incoming(tangent.raw, before)
+                variable.tangent.raw.add_incoming(last.derivative().raw, builder.block)
         builder.cbranch(again, loop, after)
         builder.position_at_end(after)
         return updated

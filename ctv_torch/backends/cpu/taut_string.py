@@ -165,7 +165,13 @@ def _kernel(dtype: Any) -> Callable[[int], None]:
         """Every thread claims room for a path, and then signals until none is left."""
         job = _job_at(address)
         path = values_at(job.paths + claim((address + 8,)) * job.path_bytes, 0.0)
-        constants = job.length - 1, job.weight_stride, job.spacing, 1 / job.spacing, np.float64(below_one) * (job.dual != 0)
+        constants = (
+            job.length - 1,
+            job.weight_stride,
+            job.spacing,
+            1 / job.spacing,
+            np.float64(below_one) * (job.dual != 0),
+        )
         while True:
             begin = claim((address,)) * job.signals_per_task
             if begin >= job.signals:

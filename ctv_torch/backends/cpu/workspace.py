@@ -140,13 +140,15 @@ class Workspace:
         """Run the stages in turn on `planes`, by default all, and return their sums as `(planes, stages, SUMS)`.
 
         `opening` must fill the halos if it isn't empty, and `closing` may look one pixel into them. With `taped`, the
-        iterations keep half of each halo exact, which is what reversing them needs of their tape.
+        iterations keep half of each halo exact, which is what reversing them needs of their tape. Without it, only the
+        last sweep's sums are kept, which include those of the last iteration and of `closing`.
         """
         planes = self.planes if planes is None else planes
         tiled = self.tiling.tiles > 1
         # Even an image in one piece is swept in parts, so that Ctrl-C is heard.
         longest = (HALO // 2 if taped else HALO) - 1 if tiled else 256
-        parts, sums = max(-(-len(iterations) // longest), 1), []
+        parts = max(-(-len(iterations) // longest), 1)
+        sums: list[np.ndarray] = []
         for part in range(parts):
             block = iterations[len(iterations) * part // parts : len(iterations) * (part + 1) // parts]
             first, last = opening if part == 0 else (), closing if part == parts - 1 else ()
@@ -155,7 +157,7 @@ class Workspace:
             if not taped:
                 block["reach"] = np.arange(len(block) + 1, 1, -1)
             table = np.frombuffer(b"".join(stages.tobytes() for stages in (*first, block, *last)), records.STAGE)
-            sums.append(self._sweep(planes, table))
+            sums = [*(sums if taped else ()), self._sweep(planes, table)]
         return np.concatenate(sums, axis=1)
 
     def exchange(self, planes: np.ndarray) -> None:

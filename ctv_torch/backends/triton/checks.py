@@ -77,7 +77,7 @@ def _pairs(job: Job) -> Iterator[Pair]:
     def with_gradients(function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> list[Tensor]:
         with torch.set_grad_enabled(job.with_gradients):
             results = list(function(*inputs))
-        directions = [torch.arange(x.numel(), device=x.device).to(x).sin().reshape(x.shape) for x in results]
+        directions = [torch.arange(x.numel(), device=x.device).to(x).cos().reshape(x.shape) for x in results]
         return results + list(torch.autograd.grad(results, inputs, directions) if job.with_gradients else ())
 
     def pair(kernel: Callable[..., Sequence[Tensor]], plain: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Pair:
