@@ -68,23 +68,24 @@ class Chunk:
 
 
 def load(code: Routine) -> None:
-    """Copy the tensor's planes into scratch memory, and start to fetch those of the next chunk."""
-    chunk = Chunk(code)
-    with code.loop(0, chunk.stage["planes"]) as plane:
-        source, target = chunk.in_tensor(plane), chunk.own(plane)
-        for lanes, x in chunk.pixels():
-            code.store(target, x, code.load(lanes, source, x))
-            code.prefetch(source, x + chunk.count)
+    """Copy the tensor's planes into scratch memory."""
+    _copy(code, into_scratch=True)
 
 
 def store(code: Routine) -> None:
     """Copy planes of scratch memory into the tensor."""
+    _copy(code, into_scratch=False)
+
+
+def _copy(code: Routine, into_scratch: bool) -> None:
+    """Either way, start to fetch the tensor's next chunk."""
     chunk = Chunk(code)
     with code.loop(0, chunk.stage["planes"]) as plane:
-        source, target = chunk.own(plane), chunk.in_tensor(plane)
+        in_tensor, own = chunk.in_tensor(plane), chunk.own(plane)
+        source, target = (in_tensor, own) if into_scratch else (own, in_tensor)
         for lanes, x in chunk.pixels():
             code.store(target, x, code.load(lanes, source, x))
-            code.prefetch(target, x + chunk.count)
+            code.prefetch(in_tensor, x + chunk.count)
 
 
 def fill(code: Routine) -> None:
