@@ -14,9 +14,9 @@ from torch.nn import functional
 
 from ctv_torch.inputs.checks import check_count
 from ctv_torch.inputs.modes import wants_gradients
-from ctv_torch.models.bands import ascend_in_bands
 from ctv_torch.models.dual_step import DualState, DualStep, Pointwise
-from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, folded, halved, mirrored
+from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, halved, mirrored
+from ctv_torch.models.fused_step import ascend_fused, has_kernels
 from ctv_torch.models.noise_aware import NoiseAwareDenoiser
 
 _FIRST_LOG_RADIUS, _FIRST_COARSE_LOG_RADIUS = -1.5, -2.5
@@ -91,18 +91,21 @@ class CTVNet2(NoiseAwareDenoiser):
             image, sigma = image.mT, sigma.mT
         height, width = image.shape[2:]
         margins = MARGIN + shift, MARGIN + -(height + shift) % 4, MARGIN + -(width + shift) % 4
-        data, levels = (folded(mirrored(x, *margins)) for x in (image, sigma.expand_as(image)))
+        data, levels = (functional.pixel_unshuffle(mirrored(x, *margins), 2) for x in (image, sigma.expand_as(image)))
         change = functional.pixel_shuffle(self._iterate(data, levels, traits, turn) - data, 2)
         change = change[..., margins[0] : margins[0] + height, margins[0] : margins[0] + width]
         return change.mT if transposes else change
 
     def _iterate(self, data: Tensor, sigma: Tensor, traits: Tensor, turn: int) -> Tensor:
         """The denoised image for folded `data` and its noise levels."""
+        fused = self._has_kernels() and not wants_gradients(data, sigma, traits, *self.parameters())
+        ascend, layout = (ascend_fused, torch.contiguous_format) if fused else (_ascend, torch.channels_last)
+        data, sigma = (x.contiguous(memory_format=layout) for x in (data, sigma))
         variances = sigma[..., 1:-1, 1:-1].square().unflatten(1, (3, 4)).mean(2)
         variance = variances.mean(1, keepdim=True)
         scale, coarse_scale = variance.rsqrt(), functional.avg_pool2d(variance, 2).rsqrt()
         conditions = torch.cat([(variances / variance).log().clamp_min(-3), traits.expand_as(variances)], 1)
-        context, zero = self.first_context(conditions), data.new_zeros(())
+        context, zero = self.first_context(conditions).contiguous(memory_format=layout), data.new_zeros(())
         fine = DualState(context, zero + _FIRST_LOG_RADIUS, zero)
         coarse = DualState(zero, zero + _FIRST_COARSE_LOG_RADIUS, zero)
         image = ahead = data
@@ -111,30 +114,29 @@ class CTVNet2(NoiseAwareDenoiser):
         for cycle in range(cycles):
             for stage in range(-1, stages):
                 if stage < 0:
-                    step = self.coarse_steps[cycle]
+                    step, bank = cast(DualStep, self.coarse_steps[cycle]), self.coarse_bank
                     coarse = coarse._replace(context=coarse.context + 0.5 * functional.avg_pool2d(fine.context, 2))
-                    coarse, part = _ascend(step, self.coarse_bank, halved(ahead), coarse_scale, traits, coarse, 0)
-                    coarse_part = doubled(part)
-                    context = fine.context + 0.5 * functional.interpolate(coarse.context, scale_factor=2)
+                    coarse, part = ascend(step, bank, halved(ahead), bank.gains(traits), coarse_scale, coarse, 0)
+                    coarse_part = doubled(part).contiguous(memory_format=layout)
+                    context = functional.interpolate(0.5 * coarse.context, scale_factor=2).add_(fine.context)
                     fine = fine._replace(context=context)
                 else:
-                    step, bank = self.steps[cycle * stages + stage], self.banks[cycle * len(self.banks) // cycles]
+                    step = cast(DualStep, self.steps[cycle * stages + stage])
+                    bank = cast(FilterPair, self.banks[cycle * len(self.banks) // cycles])
                     # A patch at the edge of one window lies inside the next. Training's small patches gain nothing.
-                    offset = 0 if self.training else (stage * window // 2 + turn * window // 4) % window
-                    fine, fine_part = _ascend(step, bank, ahead, scale, traits, fine, offset)
-                previous, image = image, data - sigma * (fine_part + coarse_part)
-                ahead = image + cast(DualStep, step).extrapolation * (image - previous)
+                    offset = 0 if self.training else (stage * window // 2 + turn * window // 4) % step.window
+                    fine, fine_part = ascend(step, bank, ahead, bank.gains(traits), scale, fine, offset)
+                previous, image = image, torch.addcmul(data, sigma, fine_part + coarse_part, value=-1)
+                ahead = torch.addcmul(image, step.extrapolation, image - previous)
         return ahead
+
+    def _has_kernels(self) -> bool:
+        return has_kernels(cast(DualStep, self.steps[-1]))
 
 
 def _ascend(
-    step: nn.Module, bank: nn.Module, image: Tensor, scale: Tensor, traits: Tensor, state: DualState, offset: int
+    step: DualStep, bank: FilterPair, image: Tensor, gains: Tensor, scale: Tensor, state: DualState, offset: int
 ) -> tuple[DualState, Tensor]:
     """The new state of one scale, and `Kᵀ dual`."""
-    assert isinstance(step, DualStep)
-    assert isinstance(bank, FilterPair)
-    gains = bank.gains(traits)
-    if torch.compiler.is_compiling() or wants_gradients(image, scale, *state, *step.parameters(), *bank.parameters()):
-        state = step(bank(image) * gains * scale, state, offset)
-        return state, bank.adjoint(state.dual / gains)
-    return ascend_in_bands(step, bank, image, gains, scale, state, offset % step.window)
+    state = step(bank(image) * gains * scale, state, offset)
+    return state, bank.adjoint(state.dual / gains)

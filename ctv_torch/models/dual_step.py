@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from ctv_torch.models.similar import mean_of_similar
 
 #: The length of the description by which patches are compared.
-_FEATURES = 16
-_FIRST_LOG_GROUP_RADIUS = -1.5
+FEATURES = 16
+#: What the responses and the context count for in that description when training starts.
+RESPONSE_GAIN, CONTEXT_GAIN = 2, 0.3
+FIRST_LOG_GROUP_RADIUS = -1.5
 #: A larger response has no square in float16. It is far beyond every radius anyway.
 _LARGEST_HALF = 150
 
@@ -27,21 +29,8 @@ class DualState(NamedTuple):
     context: Tensor
     log_radii: Tensor
     dual: Tensor
-
-
-class Reading(NamedTuple):
-    """The filters' responses `(B, F, h, w)`, their squares with a floor, and the logarithms of their sizes."""
-
-    response: Tensor
-    energies: Tensor
-    sizes: Tensor
-
-    @classmethod
-    def of(cls, response: Tensor) -> "Reading":
-        """`response` is in units of the noise."""
-        bounded = response.clamp(-_LARGEST_HALF, _LARGEST_HALF) if response.dtype == torch.float16 else response
-        energies = torch.addcmul(bounded.new_full((), 0.2), bounded, bounded, value=2)
-        return cls(response, energies, 0.5 * energies.log())
+    #: Where the kernels keep the responses. Fresh memory for each iteration would cost a sixth of their time.
+    scratch: Tensor | None = None
 
 
 class Pointwise(nn.Linear):
@@ -65,34 +54,28 @@ class DualStep(nn.Module):
         if group > 1:
             self.write_groups = _zeroed(Pointwise(width, filters // group))
         if window > 1:
-            self.describe = Pointwise(filters, _FEATURES, bias=False)
-            self.describe_context = Pointwise(width, _FEATURES, bias=False)
+            self.describe = Pointwise(filters, FEATURES, bias=False)
+            self.describe_context = Pointwise(width, FEATURES, bias=False)
             self.write_pull = _zeroed(Pointwise(width, filters))
 
     def forward(self, response: Tensor, state: DualState, offset: int) -> DualState:
         """`response` is in units of the noise, and `offset` shifts the windows of similar patches."""
-        reading = Reading.of(response)
-        context = self.spread_context(state.context + self.read(reading.sizes))
-        return self.ascend(reading, state._replace(context=context), offset)
-
-    def spread_context(self, context: Tensor) -> Tensor:
-        """Let each place see its neighbours."""
-        return context + self.spread(context.relu())
-
-    def ascend(self, reading: Reading, state: DualState, offset: int | tuple[int, int]) -> DualState:
-        """The step itself, from a state whose context is up to date."""
-        response, energies, sizes = reading
-        context = state.context
+        bounded = response.clamp(-_LARGEST_HALF, _LARGEST_HALF) if response.dtype == torch.float16 else response
+        energies = torch.addcmul(bounded.new_full((), 0.2), bounded, bounded, value=2)
+        sizes = 0.5 * energies.log()
+        seen = state.context + self.read(sizes)
+        context = seen + self.spread(seen.relu())
         log_radii = torch.addcmul(state.log_radii + self.write(context), self.own_share, sizes)
         point = torch.addcmul(self.log_step.exp() * response, self.log_memory.exp(), state.dual)
         if self.window > 1:
-            features = 2 * self.describe(response * energies.rsqrt()) + 0.3 * self.describe_context(context)
+            features = RESPONSE_GAIN * self.describe(response * energies.rsqrt())
+            features = features + CONTEXT_GAIN * self.describe_context(context)
             pull = self.write_pull(context)
             similar = mean_of_similar(response, features, self.window, offset)
             point = torch.addcmul(point, pull * (1 + pull.square()).rsqrt(), similar, value=-1)
         group_radii = None
         if self.group > 1:
-            group_radii = _radii(self.write_groups(context) + _FIRST_LOG_GROUP_RADIUS)
+            group_radii = _radii(self.write_groups(context) + FIRST_LOG_GROUP_RADIUS)
         return DualState(context, log_radii, project_sparse_group(point, _radii(log_radii), group_radii))
 
 

@@ -8,15 +8,14 @@ from torch.nn import functional
 _OWN, _OUTSIDE = -30.0, -1e4
 
 
-def mean_of_similar(values: Tensor, features: Tensor, window: int, offset: int | tuple[int, int] = 0) -> Tensor:
+def mean_of_similar(values: Tensor, features: Tensor, window: int, offset: int = 0) -> Tensor:
     """Each place's mean of `values` `(B, F, H, W)` over the other places of its window.
 
     The weights are `exp(−½‖a − b‖²)` for the two places' `features` `(B, E, H, W)`. The windows are squares of side
-    `window` that don't overlap, and the first starts `offset` places above and left of the image: one number, or two.
+    `window` that don't overlap, and the first starts `offset` places above and left of the image.
     """
     height, width = values.shape[2:]
-    top, left = (offset, offset) if isinstance(offset, int) else offset
-    padding = (left, -(width + left) % window, top, -(height + top) % window)
+    padding = (offset, -(width + offset) % window, offset, -(height + offset) % window)
     bias = -0.5 * features.square().sum(1, keepdim=True)
     if any(padding):
         values, features = functional.pad(values, padding), functional.pad(features, padding)
@@ -32,4 +31,4 @@ def mean_of_similar(values: Tensor, features: Tensor, window: int, offset: int |
     means = (keys @ keys.mT + windows(bias).mT + own).softmax(2) @ windows(values)
     means = means.reshape(-1, columns, window, window, values.shape[1]).transpose(1, 2)
     means = means.reshape(len(values), rows * window, columns * window, -1).permute(0, 3, 1, 2)
-    return means[..., top : top + height, left : left + width]
+    return means[..., offset : offset + height, offset : offset + width]

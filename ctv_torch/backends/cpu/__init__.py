@@ -7,4 +7,5 @@ compiles and `library` caches. Each family's first module says how it works:
     projections and losses   `planar`, `planar_kernels` and `pieces`: one pass over a tensor's own memory
     neighbourhoods           `chunks`, `neighbors`, `search` and their stages, behind `neighbor_backend`
     scalar signals           `taut_string` and `slopes`, behind `signals`
+    `ctvnet2`                `windows`, `window_code` and `window_kernels`, behind `models/fused_step.py`
 """

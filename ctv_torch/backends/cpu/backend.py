@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Run, Segment, per_sample
 from ctv_torch.backends.cpu import records
+from ctv_torch.backends.cpu.failures import build_failure, describe_failure
 from ctv_torch.backends.kernels import KernelBackend
 from ctv_torch.backends.pieces import define_pieces
 from ctv_torch.backends.recurrence import define_recurrence
@@ -142,7 +143,7 @@ def _tried_pieces() -> bool:
             [image, image], "l111", "WeightedNorm", 0.0, (1.0,)
         )
     except Exception as error:  # LLVM fails in many ways, and none of them should stop a run.
-        message = f"The fused back end {_cause(error)}, so the much slower torch back end runs."
+        message = f"The fused back end {describe_failure(error)}, so the much slower torch back end runs."
         warnings.warn(f"{message} Pass backend='torch' to silence this.", RuntimeWarning, stacklevel=2)
         return False
     return True
@@ -150,19 +151,4 @@ def _tried_pieces() -> bool:
 
 @constant_when_compiled
 def _failure(dims: int) -> str | None:
-    return _tried(dims)
-
-
-@functools.cache
-def _tried(dims: int) -> str | None:
-    try:
-        from ctv_torch.backends.cpu import library
-
-        library.kernel_address("sweep_images" if dims <= 2 else "sweep_volumes")
-    except Exception as error:  # Numba and LLVM fail in many ways, and none of them should stop a restoration.
-        return _cause(error)
-    return None
-
-
-def _cause(error: Exception) -> str:
-    return f"can't build its kernels here ({type(error).__name__}: {' '.join(str(error).split())[:200]})"
+    return build_failure("library.kernel_address", "sweep_images" if dims <= 2 else "sweep_volumes")

@@ -6,34 +6,26 @@ from llvmlite import ir
 
 from ctv_torch.backends.cpu.chunks import ARGUMENTS, JOB, STAGE
 from ctv_torch.backends.cpu.lanes import INDEX, Lanes
-from ctv_torch.backends.cpu.routines import Integer, Operand, Routine, swap_float_mode
+from ctv_torch.backends.cpu.routines import Integer, Operand, Routine
 from ctv_torch.pixelwise.values import Value
 
 
 def walk(code: Routine) -> None:
     """Every thread claims scratch memory, and then bands until none is left."""
     builder, (address,) = code.builder, code.arguments
-    job, mode = code.integers(address, JOB), swap_float_mode(builder, INDEX(-1))
+    job = code.integers(address, JOB)
     scratch = job["scratch"] + (address + 8).claim() * job["scratch_bytes"]
     signature = ir.FunctionType(ir.VoidType(), [INDEX] * len(ARGUMENTS))
-    claim, work, done = (builder.append_basic_block() for _ in range(3))
-    builder.branch(claim)
-    builder.position_at_end(claim)
-    task = address.claim()
-    builder.cbranch(task < job["tasks"], work, done)
-    builder.position_at_end(work)
-    sample = task // job["sample_tasks"]
-    first = (task % job["sample_tasks"] * 2 + job["first_band"]) * job["band_chunks"]
-    with code.loop(first, (first + job["band_chunks"]).at_most(job["chunks"])) as chunk:
-        row, column = chunk // job["row_chunks"], chunk % job["row_chunks"] * job["chunk_width"]
-        count = (job["width"] - column).at_most(job["chunk_width"])
-        with code.loop(0, job["stage_count"]) as number:
-            stage = job["stages"] + number * STAGE.itemsize
-            function = builder.inttoptr(stage.integer_there().raw, signature.as_pointer())
-            builder.call(function, [x.raw for x in (address, stage, scratch, sample, row, column, count)])
-    builder.branch(claim)
-    builder.position_at_end(done)
-    swap_float_mode(builder, mode)
+    with code.tasks(address, job["tasks"]) as task:
+        sample = task // job["sample_tasks"]
+        first = (task % job["sample_tasks"] * 2 + job["first_band"]) * job["band_chunks"]
+        with code.loop(first, (first + job["band_chunks"]).at_most(job["chunks"])) as chunk:
+            row, column = chunk // job["row_chunks"], chunk % job["row_chunks"] * job["chunk_width"]
+            count = (job["width"] - column).at_most(job["chunk_width"])
+            with code.loop(0, job["stage_count"]) as number:
+                stage = job["stages"] + number * STAGE.itemsize
+                function = builder.inttoptr(stage.integer_there().raw, signature.as_pointer())
+                builder.call(function, [x.raw for x in (address, stage, scratch, sample, row, column, count)])
 
 
 class Chunk:

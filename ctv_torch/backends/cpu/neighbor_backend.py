@@ -5,7 +5,6 @@ method's own step runs, on an energy whose dual step, operator, projection and g
 Without gradients, the dual step and its adjoint are one pass. With them, each piece has a backward pass of its own.
 """
 
-import functools
 import pkgutil
 import weakref
 from collections.abc import Sequence
@@ -18,6 +17,7 @@ from torch import Tensor
 
 from ctv_torch.backends.base import Run
 from ctv_torch.backends.cpu.backend import CpuKernels
+from ctv_torch.backends.cpu.failures import build_failure
 from ctv_torch.backends.tensors import TensorRun
 from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.methods.base import Method, Start, State
@@ -64,7 +64,7 @@ class NeighborKernels(CpuKernels):
         return f"has no kernel for a whole step of {kind.name} with this operator" if semi_implicit else None
 
     def failure(self, energy: Energy) -> str | None:
-        return _failure()
+        return build_failure("chunks.walker")
 
     def assisted(self, energy: Energy) -> Energy:
         others = super().assisted(energy)
@@ -101,15 +101,6 @@ def _neighborhood(penalty: Penalty) -> Neighborhood | None:
 def _kernels() -> Any:
     """They are imported on first use, so that GPU users never load LLVM."""
     return pkgutil.resolve_name("ctv_torch.backends.cpu.neighbors")
-
-
-@functools.cache
-def _failure() -> str | None:
-    try:
-        _kernels().chunks.walker()
-    except Exception as error:  # LLVM fails in many ways, and none of them should stop a restoration.
-        return f"can't build its kernels here ({type(error).__name__})"
-    return None
 
 
 def _fused(penalty: Penalty) -> Penalty:

@@ -80,7 +80,7 @@ class Routine:
         function.attributes.add("nounwind")
         self.builder, self.itemsize = ir.IRBuilder(function.append_basic_block()), itemsize
         self.arguments = [Integer(self.builder, argument) for argument in function.args]
-        self.lanes, self._one_lane = Lanes(self.builder, itemsize, lanes), Lanes(self.builder, itemsize, 1)
+        self.lanes, self.one_lane = Lanes(self.builder, itemsize, lanes), Lanes(self.builder, itemsize, 1)
 
     def integers(self, address: Integer, dtype: np.dtype) -> dict[str, Integer]:
         """Load the integer members of a record."""
@@ -103,13 +103,29 @@ class Routine:
         builder.branch(test)
         builder.position_at_end(after)
 
+    @contextlib.contextmanager
+    def tasks(self, counter: Integer, count: Integer) -> Iterator[Integer]:
+        """The block runs for each task that this thread claims at the address `counter`, with denormals flushed."""
+        builder = self.builder
+        mode = swap_float_mode(builder, INDEX(-1))
+        claim, work, done = (builder.append_basic_block() for _ in range(3))
+        builder.branch(claim)
+        builder.position_at_end(claim)
+        task = counter.claim()
+        builder.cbranch(task < count, work, done)
+        builder.position_at_end(work)
+        yield task
+        builder.branch(claim)
+        builder.position_at_end(done)
+        swap_float_mode(builder, mode)
+
     def span(self, start: Operand, stop: Integer) -> Iterator[tuple[Lanes, Integer]]:
         """The body of a `for` over this is written twice: for whole vectors, and for the single values that remain."""
         rest = stop - (stop - start).at_least(0) % self.lanes.count
         with self.loop(start, rest, self.lanes.count) as place:
             yield self.lanes, place
         with self.loop(rest, stop) as place:
-            yield self._one_lane, place
+            yield self.one_lane, place
 
     def load(self, lanes: Lanes, array: Integer, place: Operand) -> Value:
         """The floats from `place` on in the array at an address."""
@@ -134,7 +150,7 @@ class Routine:
     def scatter_add(self, array: Integer, places: list[Integer], source: Integer) -> None:
         """Add the floats at the address `source` to those at `places`, which may repeat."""
         for lane, place in enumerate(places):
-            self.add_to(array, place, self.load(self._one_lane, source, lane))
+            self.add_to(array, place, self.load(self.one_lane, source, lane))
 
     def prefetch(self, array: Integer, place: Operand) -> None:
         """Start to fetch a float into the second cache. It need not exist."""

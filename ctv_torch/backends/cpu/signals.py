@@ -5,7 +5,6 @@ piece, it is the mean of `data − Kᵀdual` for a dual variable that is ±weigh
 operations on that form give the derivatives of every order.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ctv_torch.backends.cpu import threads
+from ctv_torch.backends.cpu.failures import build_failure
 from ctv_torch.backends.tensors import TensorOperations
 from ctv_torch.inputs.modes import needs_plain_operations, wants_gradients
 from ctv_torch.methods.base import EUCLIDEAN, STRONGLY_CONVEX, ClosedForm, Need, Start, State
@@ -28,6 +28,8 @@ _INTEGERS = (
 #: One call of a kernel, on contiguous signals. Threads count the first two members up.
 SIGNALS = np.dtype([*[(name, "i8") for name in _INTEGERS.split()], ("spacing", "f8")])
 _SAMPLES_PER_TASK = 4096
+#: The kernel for each size of float.
+_KERNELS = {4: "taut_string.solve_singles", 8: "taut_string.solve_doubles"}
 
 
 def _is_plain(energy: Energy) -> bool:
@@ -90,26 +92,13 @@ class ExactKernels(TensorOperations):
         return next((need.text for need in TautString.needs if not need.holds(energy)), None)
 
     def failure(self, energy: Energy) -> str | None:
-        return _failure(energy.data.element_size())
-
-
-@functools.cache
-def _failure(itemsize: int) -> str | None:
-    try:
-        _kernel(itemsize)
-    except Exception as error:  # Numba and LLVM fail in many ways, and iterating still works.
-        return f"can't build its kernel here ({type(error).__name__})"
-    return None
-
-
-def _kernel(itemsize: int) -> int:
-    from ctv_torch.backends.cpu import library
-
-    return library.kernel_address("taut_string.solve_singles" if itemsize == 4 else "taut_string.solve_doubles")
+        return build_failure("library.kernel_address", _KERNELS[energy.data.element_size()])
 
 
 def _solve(data: Tensor, weight: Tensor, spacing: float, with_dual: bool) -> tuple[Tensor, Tensor | None]:
     """The minimiser and any dual variable of the signals along the last axis of `(B, C, ..., N)`."""
+    from ctv_torch.backends.cpu import library
+
     length, is_map = data.shape[-1], weight.shape[2:].numel() > 1
     if is_map and data.shape[2:-1].numel() > 1:  # The signals that share a row of weights must be consecutive.
         weight = weight.expand_as(data)
@@ -122,7 +111,7 @@ def _solve(data: Tensor, weight: Tensor, spacing: float, with_dual: bool) -> tup
     tensors = data.data_ptr(), image.data_ptr(), 0 if dual is None else dual.data_ptr(), weight.data_ptr()
     members = (0, 0, signals, per_task, length, *tensors, signals // rows, is_map)
     job = np.array((*members, paths.ctypes.data, paths.strides[0], spacing), SIGNALS)
-    threads.run(_kernel(data.element_size()), job.ctypes.data, parallel)
+    threads.run(library.kernel_address(_KERNELS[data.element_size()]), job.ctypes.data, parallel)
     return image, dual
 
 
