@@ -6,6 +6,7 @@
 K is a learned bank of 6×6 filters with stride two, and σ is the noise level of each value.
 """
 
+import math
 from typing import cast
 
 import torch
@@ -38,7 +39,7 @@ class CTVNet2(NoiseAwareDenoiser):
             which lie two pixels apart. One compares none.
 
     Attributes:
-        passes: In evaluation mode, the result is the mean of this many runs, each on a shifted or transposed image.
+        passes: In evaluation mode, the result is the mean of this many runs, each with the image in another position.
     """
 
     architecture = "ctvnet2"
@@ -82,31 +83,34 @@ class CTVNet2(NoiseAwareDenoiser):
 
     @property
     def _copies_held(self) -> float:
-        return 18 + 0.4 * self.settings["filters"] + self.settings["width"] / 2
+        filters, width = self.settings["filters"], self.settings["width"]
+        return 18 + (0.35 * filters + width / 4 if self._is_fused() else 0.9 * filters + width / 2)
 
     def _change(self, image: Tensor, sigma: Tensor, correlation: Tensor, grey: Tensor, turn: int) -> Tensor:
         traits = torch.cat([correlation, correlation.square(), grey], 1)
-        shift, transposes = turn % 4, (turn + turn // 4) % 2
+        shift, transposes, flips = turn % 4, (turn + turn // 4) % 2, turn // 2 % 2
+        sigma = sigma.expand_as(image)
         if transposes:
             image, sigma = image.mT, sigma.mT
-        height, width = image.shape[2:]
-        margins = MARGIN + shift, MARGIN + -(height + shift) % 4, MARGIN + -(width + shift) % 4
-        data, levels = (functional.pixel_unshuffle(mirrored(x, *margins), 2) for x in (image, sigma.expand_as(image)))
-        change = functional.pixel_shuffle(self._iterate(data, levels, traits, turn) - data, 2)
+        # A flipped image is first padded to whole windows, so that they lie alike in a tile and in the whole.
+        (height, width), period = image.shape[2:], math.lcm(4, self._period) if flips else 4
+        margins = MARGIN + shift, MARGIN + -(height + shift) % period, MARGIN + -(width + shift) % period
+
+        def turned(x: Tensor) -> Tensor:
+            return x.flip(2, 3) if flips else x
+
+        data, levels = (functional.pixel_unshuffle(turned(mirrored(x, *margins)), 2) for x in (image, sigma))
+        change = turned(functional.pixel_shuffle(self._iterate(data, levels, traits, turn) - data, 2))
         change = change[..., margins[0] : margins[0] + height, margins[0] : margins[0] + width]
         return change.mT if transposes else change
 
     def _iterate(self, data: Tensor, sigma: Tensor, traits: Tensor, turn: int) -> Tensor:
         """The denoised image for folded `data` and its noise levels."""
-        fused = self._has_kernels() and not wants_gradients(data, sigma, traits, *self.parameters())
+        fused = self._is_fused(data, sigma, traits)
         ascend, layout = (ascend_fused, torch.contiguous_format) if fused else (_ascend, torch.channels_last)
         data, sigma = (x.contiguous(memory_format=layout) for x in (data, sigma))
-        variances = sigma[..., 1:-1, 1:-1].square().unflatten(1, (3, 4)).mean(2)
-        variance = variances.mean(1, keepdim=True)
-        scale, coarse_scale = variance.rsqrt(), functional.avg_pool2d(variance, 2).rsqrt()
-        conditions = torch.cat([(variances / variance).log().clamp_min(-3), traits.expand_as(variances)], 1)
-        context, zero = self.first_context(conditions).contiguous(memory_format=layout), data.new_zeros(())
-        fine = DualState(context, zero + _FIRST_LOG_RADIUS, zero)
+        zero = data.new_zeros(())
+        fine, scale, coarse_scale = self._start(sigma, traits, layout)
         coarse = DualState(zero, zero + _FIRST_COARSE_LOG_RADIUS, zero)
         image = ahead = data
         fine_part = coarse_part = zero
@@ -118,20 +122,29 @@ class CTVNet2(NoiseAwareDenoiser):
                     coarse = coarse._replace(context=coarse.context + 0.5 * functional.avg_pool2d(fine.context, 2))
                     coarse, part = ascend(step, bank, halved(ahead), bank.gains(traits), coarse_scale, coarse, 0)
                     coarse_part = doubled(part).contiguous(memory_format=layout)
-                    context = functional.interpolate(0.5 * coarse.context, scale_factor=2).add_(fine.context)
-                    fine = fine._replace(context=context)
+                    fine = fine._replace(context=fine.context + functional.interpolate(0.5 * coarse.context, None, 2))
                 else:
                     step = cast(DualStep, self.steps[cycle * stages + stage])
                     bank = cast(FilterPair, self.banks[cycle * len(self.banks) // cycles])
                     # A patch at the edge of one window lies inside the next. Training's small patches gain nothing.
                     offset = 0 if self.training else (stage * window // 2 + turn * window // 4) % step.window
                     fine, fine_part = ascend(step, bank, ahead, bank.gains(traits), scale, fine, offset)
-                previous, image = image, torch.addcmul(data, sigma, fine_part + coarse_part, value=-1)
-                ahead = torch.addcmul(image, step.extrapolation, image - previous)
+                ahead, image = image, torch.addcmul(data, sigma, fine_part + coarse_part, value=-1)
+                ahead = torch.addcmul(image, step.extrapolation, image - ahead)
         return ahead
 
-    def _has_kernels(self) -> bool:
-        return has_kernels(cast(DualStep, self.steps[-1]))
+    def _start(self, sigma: Tensor, traits: Tensor, layout: torch.memory_format) -> tuple[DualState, Tensor, Tensor]:
+        """The first state at the full resolution, and one over the noise level at each place of both scales."""
+        variances = sigma[..., 1:-1, 1:-1].square().unflatten(1, (3, 4)).mean(2)
+        variance, zero = variances.mean(1, keepdim=True), sigma.new_zeros(())
+        conditions = torch.cat([(variances / variance).log().clamp_min(-3), traits.expand_as(variances)], 1)
+        context = self.first_context(conditions).contiguous(memory_format=layout)
+        scales = variance.rsqrt(), functional.avg_pool2d(variance, 2).rsqrt()
+        return DualState(context, zero + _FIRST_LOG_RADIUS, zero), *scales
+
+    def _is_fused(self, *inputs: Tensor) -> bool:
+        """Whether a call runs in the CPU kernels."""
+        return not wants_gradients(*inputs, *self.parameters()) and has_kernels(cast(DualStep, self.steps[-1]))
 
 
 def _ascend(

@@ -60,23 +60,27 @@ class DualStep(nn.Module):
 
     def forward(self, response: Tensor, state: DualState, offset: int) -> DualState:
         """`response` is in units of the noise, and `offset` shifts the windows of similar patches."""
-        bounded = response.clamp(-_LARGEST_HALF, _LARGEST_HALF) if response.dtype == torch.float16 else response
-        energies = torch.addcmul(bounded.new_full((), 0.2), bounded, bounded, value=2)
-        sizes = 0.5 * energies.log()
-        seen = state.context + self.read(sizes)
-        context = seen + self.spread(seen.relu())
-        log_radii = torch.addcmul(state.log_radii + self.write(context), self.own_share, sizes)
+        context, log_radii = self._read(response, state)
         point = torch.addcmul(self.log_step.exp() * response, self.log_memory.exp(), state.dual)
         if self.window > 1:
-            features = RESPONSE_GAIN * self.describe(response * energies.rsqrt())
-            features = features + CONTEXT_GAIN * self.describe_context(context)
-            pull = self.write_pull(context)
-            similar = mean_of_similar(response, features, self.window, offset)
-            point = torch.addcmul(point, pull * (1 + pull.square()).rsqrt(), similar, value=-1)
+            point = point - self._pull_to_similar(response, context, offset)
         group_radii = None
         if self.group > 1:
             group_radii = _radii(self.write_groups(context) + FIRST_LOG_GROUP_RADIUS)
         return DualState(context, log_radii, project_sparse_group(point, _radii(log_radii), group_radii))
+
+    def _read(self, response: Tensor, state: DualState) -> tuple[Tensor, Tensor]:
+        """The new context, in which each place has seen its neighbours, and the new `log_radii`."""
+        sizes = 0.5 * _energies(response).log()
+        seen = state.context + self.read(sizes)
+        context = seen + self.spread(seen.relu())
+        return context, torch.addcmul(state.log_radii + self.write(context), self.own_share, sizes)
+
+    def _pull_to_similar(self, response: Tensor, context: Tensor, offset: int) -> Tensor:
+        features = RESPONSE_GAIN * self.describe(response * _energies(response).rsqrt())
+        features = features + CONTEXT_GAIN * self.describe_context(context)
+        similar, pull = mean_of_similar(response, features, self.window, offset), self.write_pull(context)
+        return pull * (1 + pull.square()).rsqrt() * similar
 
 
 def project_sparse_group(point: Tensor, radii: Tensor, group_radii: Tensor | None) -> Tensor:
@@ -88,6 +92,12 @@ def project_sparse_group(point: Tensor, radii: Tensor, group_radii: Tensor | Non
     squares = rest.to(torch.promote_types(rest.dtype, torch.float32)).square().sum(4, keepdim=True)
     shares = (group_radii.permute(0, 2, 3, 1)[..., None] * (squares + 1e-8).rsqrt()).clamp_max(1).to(rest.dtype)
     return clipped + (shares * rest).flatten(3).permute(0, 3, 1, 2)
+
+
+def _energies(response: Tensor) -> Tensor:
+    """The squares, with a floor."""
+    bounded = response.clamp(-_LARGEST_HALF, _LARGEST_HALF) if response.dtype == torch.float16 else response
+    return torch.addcmul(bounded.new_full((), 0.2), bounded, bounded, value=2)
 
 
 def _radii(logarithms: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class Choice(NamedTuple):
 def choose(energy: Energy, solver: str, backend: str, *, iterates: bool = False) -> Choice:
     """The fastest way to solve to a tolerance. `iterates` says that a number of iterations was asked for instead."""
     method, reasons = choose_method(energy, solver)
-    if solver in TautString.solvers and not iterates and _is_signal(energy):
+    if _wants_taut_string(energy, solver, iterates):
         if not (obstacle := _without_taut_string(energy, backend)):
             return Choice(TautString, EXACT_KERNELS)
         reasons = [f"The method {TautString.name} {obstacle}.", *reasons]
@@ -96,7 +96,7 @@ def choose(energy: Energy, solver: str, backend: str, *, iterates: bool = False)
 
 def choose_direct(energy: Energy, options: Options) -> TautString | None:
     """The method that `choose` takes, if that gives the minimiser and its gradients with no need of a driver."""
-    wanted = options.solver in TautString.solvers and options.tol > 0 and _is_signal(energy)
+    wanted = _wants_taut_string(energy, options.solver, iterates=options.tol == 0)
     return TautString(energy) if wanted and not _without_taut_string(energy, options.backend) else None
 
 
@@ -139,10 +139,10 @@ def choose_for_norms(norms: list[Norm], like: Tensor, name: str) -> Backend:
     return BACKENDS[-1]
 
 
-def _is_signal(energy: Energy) -> bool:
-    """Whether differences are taken along one axis only."""
+def _wants_taut_string(energy: Energy, solver: str, iterates: bool) -> bool:
+    """Whether the minimiser is asked for, of an energy with differences along one axis only."""
     stencil, space = energy.operators[0]._stencil, energy.image.shape[2:]
-    if stencil is None:
+    if stencil is None or iterates or solver not in TautString.solvers:
         return False
     return sum([size > 1 and step < math.inf for size, step in zip(space, stencil.spacing, strict=True)]) == 1
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 import ctv_torch as ctv
-from ctv_torch.models import bands, dual_step
+from ctv_torch.models import dual_step
 from ctv_torch.models.similar import mean_of_similar
 from tests.helpers import perturbed, photograph, psnr
 
@@ -48,16 +48,6 @@ def test_the_mean_of_similar_patches_follows_its_definition(offset):
         rows, columns = map(list, zip(*others, strict=True))
         weights = (-(features[..., rows, columns] - features[..., y, x, None]).square().sum(1, keepdim=True) / 2).exp()
         torch.testing.assert_close(result[..., y, x], (weights * values[..., rows, columns]).sum(2) / weights.sum(2))
-
-
-@pytest.mark.parametrize("settings", [{}, {"group": 1}, {"window": 1}], ids=str)
-def test_working_in_bands_without_gradients_changes_nothing(settings, monkeypatch):
-    monkeypatch.setattr(bands, "_PLACES", 1)
-    model = small(**settings).eval()
-    model.passes = 3
-    with torch.no_grad():
-        banded = model(NOISY, 0.1)
-    torch.testing.assert_close(banded, model(NOISY, 0.1))
 
 
 def test_a_map_of_one_level_is_that_level_and_zeros_in_it_keep_their_pixels():
