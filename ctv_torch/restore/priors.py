@@ -23,7 +23,7 @@ from ctv_torch.restore.plug_and_play import Fit, Schedule, Splitting, conjugate_
 from ctv_torch.restore.trained import ModelTask, as_complex, as_real, checked_bounds
 from ctv_torch.tiling.task import Piece, Survey
 
-_DEBLURRING = Schedule(steps=10, first=0.2, least=0.004, penalty=0.23)
+_DEBLURRING = Schedule(steps=10, first=0.45, least=0.01, penalty=0.23)
 _INPAINTING = Schedule(steps=20, first=0.1, least=0.004, penalty=0.23, momentum=0.7)
 _RECONSTRUCTION = Schedule(steps=16, first=0.15, least=0.005, penalty=0.23, momentum=0.5)
 _FIT_ITERATIONS, _START_ITERATIONS = 15, 50
