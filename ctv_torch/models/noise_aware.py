@@ -20,6 +20,9 @@ from ctv_torch.restore.gaps import marked_excerpt
 from ctv_torch.restore.levels import are_colors, measure_noise, noise_levels, typical_levels
 from ctv_torch.tiling.task import Survey
 
+#: A fit sees little of a camera's slow blotches, so a noise model's level is raised by this times its correlation.
+_UNSEEN_BLOTCHES = 0.5
+
 
 class NoiseAwareDenoiser(Model, ABC):
     """A model that is called as `model(x, sigma, correlation=...)`."""
@@ -35,8 +38,8 @@ class NoiseAwareDenoiser(Model, ABC):
 
         Args:
             sigma: The noise's standard deviation in the units of `x`: a number, `(B,)`, a map `(H, W)`, or anything
-                with four axes that broadcasts to `x`. Values whose level is zero come back unchanged. None takes the
-                levels and the correlation of `ctv.fit_noise`.
+                with four axes that broadcasts to `x`. Values whose level is zero come back unchanged. None fits the
+                noise, as `ctv.denoise` does.
             correlation: That of the noise of neighbouring pixels, as in `ctv.NoiseModel`: a number or `(B,)`. It goes
                 with a `sigma`, whose noise is otherwise white.
             max_memory: That of `ctv.denoise`.
@@ -131,8 +134,9 @@ class NoiseAwareInference(Inference):
         if levels is None or typical is None:
             choice = self.choice or (survey.choice if survey else self._choose(marked_excerpt(data, gaps), data))
             assert choice.noise is not None
-            levels, typical = noise_levels(choice, data), typical_levels(choice, data)
             correlation = data.new_tensor(choice.noise.correlation).view(-1, 1, 1, 1)
+            levels = noise_levels(choice, data) * (1 + _UNSEEN_BLOTCHES * correlation)
+            typical = typical_levels(choice, data)
         restore = functools.partial(self._model._restore, correlation=correlation, turn=self._turn)
         levels = levels.expand(*data.shape[:2], -1, -1)
         colors = None if typical.shape[1:] != (3, 1, 1) or torch.compiler.is_compiling() else are_colors(typical)

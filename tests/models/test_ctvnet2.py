@@ -82,7 +82,9 @@ def test_bad_settings_are_named(settings):
 
 @pytest.mark.parametrize("grey", [False, True])
 def test_it_is_small_and_beats_the_first_model(shipped, grey):
-    clean = CLEAN.mean(1, keepdim=True) if grey else CLEAN
+    pixels = np.stack([x[60:156, 170:266] for x in (data.astronaut(), data.coffee(), data.chelsea())])
+    clean = torch.from_numpy(pixels / np.float32(255)).permute(0, 3, 1, 2)
+    clean = clean.mean(1, keepdim=True) if grey else clean
     noisy = clean + 0.1 * torch.randn_like(clean)
     assert psnr(shipped(noisy, 0.1), clean) > psnr(ctv.denoise(noisy, model="ctvnet", noise=0.1), clean)
     assert sum(parameter.numel() for parameter in shipped.parameters()) <= 150_000
@@ -99,6 +101,11 @@ def test_the_correlation_beats_any_level_of_white_noise(shipped):
     noisy = CLEAN + 0.04 * noise / noise.std()
     white = max(psnr(shipped(noisy, level), CLEAN) for level in (0.04, 0.06, 0.08))
     assert psnr(shipped(noisy, 0.04, correlation=0.6), CLEAN) > white + 0.2
+
+
+def test_a_noise_models_level_is_raised_by_half_its_correlation(shipped):
+    result = ctv.denoise(NOISY, model=shipped, noise=ctv.NoiseModel(floor=0.01, correlation=0.6))
+    torch.testing.assert_close(result, shipped(NOISY, 0.13, correlation=0.6))
 
 
 @pytest.mark.parametrize("precision", ["half", "bfloat16", "autocast"])
