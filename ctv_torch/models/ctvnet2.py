@@ -16,7 +16,7 @@ from torch.nn import functional
 from ctv_torch.inputs.checks import check_count
 from ctv_torch.inputs.modes import wants_gradients
 from ctv_torch.models.dual_step import DualState, DualStep, Pointwise
-from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, halved, mirrored
+from ctv_torch.models.filters import MARGIN, FilterPair, doubled, first_filters, halved, interleaved, mirrored
 from ctv_torch.models.fused_step import ascend_fused, has_kernels
 from ctv_torch.models.noise_aware import NoiseAwareDenoiser
 
@@ -89,9 +89,7 @@ class CTVNet2(NoiseAwareDenoiser):
     def _change(self, image: Tensor, sigma: Tensor, correlation: Tensor, grey: Tensor, turn: int) -> Tensor:
         traits = torch.cat([correlation, correlation.square(), grey], 1)
         shift, transposes, flips = turn % 4, (turn + turn // 4) % 2, turn // 2 % 2
-        sigma = sigma.expand_as(image)
-        if transposes:
-            image, sigma = image.mT, sigma.mT
+        image, sigma = (x.mT if transposes else x for x in (image, sigma.expand_as(image)))
         # A flipped image is first padded to whole windows, so that they lie alike in a tile and in the whole.
         (height, width), period = image.shape[2:], math.lcm(4, self._period) if flips else 4
         margins = MARGIN + shift, MARGIN + -(height + shift) % period, MARGIN + -(width + shift) % period
@@ -107,10 +105,10 @@ class CTVNet2(NoiseAwareDenoiser):
     def _iterate(self, data: Tensor, sigma: Tensor, traits: Tensor, turn: int) -> Tensor:
         """The denoised image for folded `data` and its noise levels."""
         fused = self._is_fused(data, sigma, traits)
-        ascend, layout = (ascend_fused, torch.contiguous_format) if fused else (_ascend, torch.channels_last)
-        data, sigma = (x.contiguous(memory_format=layout) for x in (data, sigma))
-        zero = data.new_zeros(())
-        fine, scale, coarse_scale = self._start(sigma, traits, layout)
+        ascend, laid_out = (ascend_fused, Tensor.contiguous) if fused else (_ascend, interleaved)
+        data, sigma, zero = laid_out(data), laid_out(sigma), data.new_zeros(())
+        fine, scale, coarse_scale = self._start(sigma, traits)
+        fine = fine._replace(context=laid_out(fine.context))
         coarse = DualState(zero, zero + _FIRST_COARSE_LOG_RADIUS, zero)
         image = ahead = data
         fine_part = coarse_part = zero
@@ -121,7 +119,7 @@ class CTVNet2(NoiseAwareDenoiser):
                     step, bank = cast(DualStep, self.coarse_steps[cycle]), self.coarse_bank
                     coarse = coarse._replace(context=coarse.context + 0.5 * functional.avg_pool2d(fine.context, 2))
                     coarse, part = ascend(step, bank, halved(ahead), bank.gains(traits), coarse_scale, coarse, 0)
-                    coarse_part = doubled(part).contiguous(memory_format=layout)
+                    coarse_part = laid_out(doubled(part))
                     fine = fine._replace(context=fine.context + functional.interpolate(0.5 * coarse.context, None, 2))
                 else:
                     step = cast(DualStep, self.steps[cycle * stages + stage])
@@ -133,14 +131,13 @@ class CTVNet2(NoiseAwareDenoiser):
                 ahead = torch.addcmul(image, step.extrapolation, image - ahead)
         return ahead
 
-    def _start(self, sigma: Tensor, traits: Tensor, layout: torch.memory_format) -> tuple[DualState, Tensor, Tensor]:
+    def _start(self, sigma: Tensor, traits: Tensor) -> tuple[DualState, Tensor, Tensor]:
         """The first state at the full resolution, and one over the noise level at each place of both scales."""
         variances = sigma[..., 1:-1, 1:-1].square().unflatten(1, (3, 4)).mean(2)
         variance, zero = variances.mean(1, keepdim=True), sigma.new_zeros(())
         conditions = torch.cat([(variances / variance).log().clamp_min(-3), traits.expand_as(variances)], 1)
-        context = self.first_context(conditions).contiguous(memory_format=layout)
         scales = variance.rsqrt(), functional.avg_pool2d(variance, 2).rsqrt()
-        return DualState(context, zero + _FIRST_LOG_RADIUS, zero), *scales
+        return DualState(self.first_context(conditions), zero + _FIRST_LOG_RADIUS, zero), *scales
 
     def _is_fused(self, *inputs: Tensor) -> bool:
         """Whether a call runs in the CPU kernels."""

@@ -54,8 +54,13 @@ def taps(filters: Tensor) -> Tensor:
 
 
 def folded(image: Tensor) -> Tensor:
-    """`(B, C, H, W) -> (B, 4 C, H / 2, W / 2)`, with the channels last in memory, where convolutions are fastest."""
-    return functional.pixel_unshuffle(image, 2).contiguous(memory_format=torch.channels_last)
+    """`(B, C, H, W) -> (B, 4 C, H / 2, W / 2)`."""
+    return interleaved(functional.pixel_unshuffle(image, 2))
+
+
+def interleaved(image: Tensor) -> Tensor:
+    """The channels last in memory, where convolutions are fastest. `torch.vmap` refuses a `memory_format`."""
+    return image.permute(0, 2, 3, 1).contiguous().permute(0, 3, 1, 2)
 
 
 def mirrored(image: Tensor, before: int, below: int, right: int) -> Tensor:
@@ -79,5 +84,5 @@ def doubled(image: Tensor) -> Tensor:
     weights = image.new_tensor([[0.25, 0.75, 0], [0, 0.75, 0.25]])
     phases = (weights[:, None, :, None] * weights[None, :, None, :]).reshape(1, 4, 1, 3, 3) / 2
     channels = torch.eye(3, dtype=image.dtype, device=image.device)[:, None, :, None, None]
-    unfolded = functional.pixel_shuffle(image, 2).contiguous(memory_format=torch.channels_last)
+    unfolded = interleaved(functional.pixel_shuffle(image, 2))
     return functional.conv2d(unfolded, (channels * phases).flatten(0, 1))

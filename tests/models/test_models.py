@@ -91,6 +91,12 @@ def test_it_compiles_and_takes_an_empty_batch(model):
     assert call(model, NOISY[:0], 0.1).shape == NOISY[:0].shape
 
 
+def test_vmap_gives_what_a_batch_does(model):
+    x = torch.cat([NOISY, NOISY.flip(3)])
+    mapped = torch.vmap(lambda image: call(model, image[None], 0.1)[0])(x)
+    torch.testing.assert_close(mapped, call(model, x, 0.1))
+
+
 @pytest.mark.parametrize("name", ["ctvnet", "ctvnet2", "tuned", "weight-map"])
 @pytest.mark.parametrize("size", [(1, 1), (1, 7), (2, 3), (4, 5), (9, 8)], ids=str)
 def test_any_size_and_no_noise(name, size):
