@@ -16,7 +16,7 @@ from ctv_torch.models.inference import Inference, Scene
 from ctv_torch.nn.parts import stored_norm
 from ctv_torch.norms.table import get_norm
 from ctv_torch.operators.grid import gradient
-from ctv_torch.pixelwise.safe import root, unit_scale
+from ctv_torch.pixelwise.safe import root
 from ctv_torch.tiling.tiled import Tiler
 
 Sigma = Weight | None
@@ -80,7 +80,8 @@ class Model(nn.Module, ABC):
         # Equal channels have the same noise, and all of it lies along the grey axis.
         grey = (rgb == rgb[:, :1]).flatten(1).all(1).reshape(-1, 1, 1, 1) & (not (scene and colored) or scene.grey)
         centred = rgb - rgb.mean((2, 3), keepdim=True)
-        peak, dtype, device = unit_scale(centred, (1, 2, 3)), next(self.parameters()).dtype, x.device.type
+        peak, dtype, device = centred.detach().abs().amax((1, 2, 3), True), next(self.parameters()).dtype, x.device.type
+        peak = peak.masked_fill(peak == 0, 1).clamp_min(torch.finfo(peak.dtype).tiny / self._least_noise)
         unit = noise = torch.where(grey, 3**0.5 * levels, levels).maximum(self._least_noise * peak)
         # float16 ends at 65504, which an image soon passes in units of a tiny noise. It is then restored as if it had
         # more noise, and a denoiser's change is scaled down. Autocast squares in float32, so it needs less room.

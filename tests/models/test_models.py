@@ -44,7 +44,7 @@ def call(model, x, sigma=None):
     return model(x, KERNEL, sigma) if isinstance(model, ctv.models.UnrolledDeblurrer) else model(x, sigma)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 255, 65535])
+@pytest.mark.parametrize("scale", [1e-24, 1e-6, 255, 65535])
 def test_scale_and_offset_pass_through(model, scale):
     expected = call(model, NOISY, 0.1)
     torch.testing.assert_close(call(model, scale * (NOISY + 1), scale * 0.1) / scale - 1, expected, atol=1e-4, rtol=0)
