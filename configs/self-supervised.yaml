@@ -9,5 +9,5 @@ data:
   patch_size: 64
   batch_size: 2
 trainer:
-  max_steps: 1000
-  val_check_interval: 250
+  max_steps: 300  # Enough for a few images. With many, take more.
+  val_check_interval: 100
