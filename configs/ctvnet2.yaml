@@ -1,4 +1,4 @@
-# The shipped model. Add --data.folder with a few hundred photographs.
+# The shipped model's first run; docs/models.md has its second. Add --data.folder with a few hundred photographs.
 seed_everything: 0
 model:
   architecture: ctvnet2

@@ -66,11 +66,11 @@ def real_pairs(data, folder):
 
 
 def real_noise(data):
-    """Nothing is passed, except for plain CTV's best weight. Of PolyU, every fifth crop is taken."""
+    """Nothing is passed, except for plain CTV's best weight."""
     rows = []
-    for folder, stride in (("camera", 1), ("polyu", 5), ("microscopy", 1)):
+    for folder in ("camera", "polyu", "microscopy"):
         scores = []
-        for noisy, clean in itertools.islice(real_pairs(data, folder), 0, None, stride):
+        for noisy, clean in real_pairs(data, folder):
             results = [noisy, *(ctv.denoise(noisy, model=name) for name in (None, *ctv.models.PRETRAINED))]
             best = plain(functools.partial(ctv.denoise, noisy), clean, max(float(ctv.choose_weight(noisy)), 0.01))
             scores.append([best, *(psnr(result, clean) for result in results)])
