@@ -3,7 +3,7 @@ seed_everything: 0
 model:
   architecture: ctvnet2
   start: ctvnet2
-  learning_rate: 0.0002
+  learning_rate: 0.00005
 data:
   self_supervised: true
   patch_size: 64
