@@ -1,7 +1,6 @@
 """The operations on one window that `window_kernels` are written in. The top of `windows` says what a window is."""
 
 import contextlib
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from llvmlite import ir
 
 from ctv_torch.backends.cpu.lanes import Lanes
 from ctv_torch.backends.cpu.routines import Integer, Operand, Routine
-from ctv_torch.backends.cpu.windows import ITEMSIZE, JOB, OPERAND, OPERANDS, Sizes
+from ctv_torch.backends.cpu.windows import JOB, OPERAND, OPERANDS, Sizes
 from ctv_torch.pixelwise.values import Value
 
 #: The rows of a matrix product that are summed at once. With two registers each, they fill most of AVX2's sixteen.
@@ -186,7 +185,6 @@ class Window:
         code, side = self.code, self.sizes.side
         array, plane_stride, row_stride = self._operand(name)
         (top, bottom), (left, right) = self._inside(shift, margin)
-        lanes = functools.partial(Lanes, code.builder, ITEMSIZE)
 
         def addresses(plane: Integer, row: Integer, column: Operand) -> tuple[Integer, Integer]:
             there = (self._corner[0] + shift[0] + row) * row_stride + self._corner[1] + shift[1] + column
@@ -195,6 +193,6 @@ class Window:
 
         with code.loop(top, bottom) as row, code.builder.if_else(right - left >= side, likely=True) as (whole, partly):
             with whole, code.loop(0, planes.size) as plane:
-                yield lanes(side), *addresses(plane, row, 0)
+                yield Lanes(code.builder, code.itemsize, side), *addresses(plane, row, 0)
             with partly, code.loop(0, planes.size) as plane, code.loop(left, right) as column:
-                yield lanes(1), *addresses(plane, row, column)
+                yield code.one_lane, *addresses(plane, row, column)
